@@ -1,0 +1,33 @@
+"""Restore blurred, noisy, coarsely sampled images, on a GPU or the CPU.
+
+The names here and in `gpudeconv.psf` and `gpudeconv.io` are the public interface. Every other
+module is internal.
+"""
+
+from gpudeconv import psf
+from gpudeconv._errors import DataWarning, DeviceError, Error, FileError, OutOfMemoryError
+from gpudeconv._version import __version__
+from gpudeconv.backend.threads import get_threads, set_threads
+from gpudeconv.methods import AnisotropicRL, Method, RichardsonLucy, RobustRL
+from gpudeconv.tasks.convolve import convolve
+from gpudeconv.tasks.deconvolve import deconvolve
+from gpudeconv.tasks.state import State
+
+__all__ = [
+    "AnisotropicRL",
+    "DataWarning",
+    "DeviceError",
+    "Error",
+    "FileError",
+    "Method",
+    "OutOfMemoryError",
+    "RichardsonLucy",
+    "RobustRL",
+    "State",
+    "__version__",
+    "convolve",
+    "deconvolve",
+    "get_threads",
+    "psf",
+    "set_threads",
+]

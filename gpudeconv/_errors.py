@@ -1,0 +1,42 @@
+"""What the package raises and warns."""
+
+import os
+import sys
+import warnings
+
+
+class Error(Exception):
+    """Base of every error that gpudeconv raises on purpose."""
+
+
+class ArgumentError(Error, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class ArgumentTypeError(Error, TypeError):
+    """An argument has a type that cannot be used."""
+
+
+class DeviceError(Error, RuntimeError):
+    """The GPU that was asked for cannot be used."""
+
+
+class OutOfMemoryError(Error, MemoryError):
+    """The problem does not fit into the device's memory."""
+
+
+class FileError(Error, OSError):
+    """A file cannot be read or written."""
+
+
+class DataWarning(UserWarning):
+    """The input is usable, but something about it is likely to harm the result."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, blaming the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

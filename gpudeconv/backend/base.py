@@ -1,0 +1,152 @@
+"""What a back end offers: an array module, a convolver and the fused kernels.
+
+A *volume* is a C-contiguous (z, y, x) array; an image has one plane. A *field* is a stack of
+volumes, (channel, z, y, x). Kernels write into arrays that the caller owns and never allocate.
+"""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from gpudeconv.backend.geometry import Axis
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array
+
+# The least value of an estimate. Zero would be a trap for a multiplicative update, and the
+# subnormal numbers on the way there are slow. kernels/common.cuh has the same value.
+TINY = 1e-12
+
+
+class Rule(IntEnum):
+    """The equation that a Jacobi sweep relaxes, with A the diffusion stencil."""
+
+    LINEAR = 0  # weight x - alpha A x = source
+    POSITIVE = 1  # the same, with omega cut back wherever x would not stay positive
+    POISSON = 2  # weight - source / x = alpha A x
+    POISSON_ROOT = 3  # weight x - source / x = alpha A x, for x = sqrt(u)
+
+
+class Penaliser(IntEnum):
+    """The diffusivity as a function of s = |gradient|^2 / contrast^2."""
+
+    TIKHONOV = 0  # 1
+    CHARBONNIER = 1  # 1 / sqrt(1 + s)
+    TOTAL_VARIATION = 2  # 1 / (2 contrast sqrt(1 + s))
+    PERONA_MALIK = 3  # 1 / (1 + s)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxel spacing (z, y, x), and whether the edges wrap around instead of reflecting."""
+
+    spacing: tuple[float, ...] = (1.0, 1.0, 1.0)
+    periodic: bool = False
+
+    @property
+    def inverse_spacing(self) -> tuple[float, ...]:
+        return tuple(1.0 / length for length in self.spacing)
+
+
+class Convolver(Protocol):
+    """Convolution of fields with one kernel.
+
+    A result lives in the convolver's own memory until the next call, and only its planes are
+    sure to be contiguous. It may be changed in place and passed back in.
+    """
+
+    def forward(self, field: Array) -> Array: ...
+
+    def adjoint(self, field: Array) -> Array: ...
+
+
+class Backend(ABC):
+    """One device. Each kernel is declared here and has a CUDA body and a CPU body."""
+
+    xp: Any
+    name: str
+
+    @abstractmethod
+    def active(self) -> AbstractContextManager[None]:
+        """Make this the current device, and turn a lack of memory into our own error."""
+
+    @abstractmethod
+    def asarray(self, array: Array) -> Array:
+        """`array` on this device, from wherever it is; no copy if it is here already."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    @abstractmethod
+    def synchronize(self) -> None: ...
+
+    @abstractmethod
+    def convolver(
+        self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+    ) -> Convolver: ...
+
+    @abstractmethod
+    def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
+        """Run the kernel of this name in cpu/pointwise.py or kernels/pointwise.cu.
+
+        Channels are taken in turn, and a field with one channel serves them all.
+        """
+
+    @abstractmethod
+    def smooth(
+        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Sequence[Array]
+    ) -> None:
+        """Filter with one odd, symmetric kernel an axis.
+
+        `scratch` is two volumes. `out` may be the first of them, or `volume` itself.
+        """
+
+    @abstractmethod
+    def add_gradient_energy(self, total: Array, volume: Array, grid: Grid, first: bool) -> None:
+        """Add |gradient|^2, the mean over one-sided differences; overwrite if `first`."""
+
+    @abstractmethod
+    def add_structure(self, tensor: Array, volume: Array, grid: Grid, first: bool) -> None:
+        """Add the gradient's outer product (zz, yy, xx, zy, zx, yx); overwrite if `first`."""
+
+    @abstractmethod
+    def diffusion_tensor(self, tensor: Array, contrast: float, fibre: bool) -> None:
+        """Turn a structure tensor into the diffusion tensor, in place.
+
+        Each eigenvalue becomes its Charbonnier diffusivity, except that with `fibre` the
+        smallest becomes 1. In a single plane, z is left out of that ranking.
+        """
+
+    @abstractmethod
+    def divergence(self, out: Array, volume: Array, tensor: Array, grid: Grid) -> None:
+        """out = div(D grad volume). `tensor` has six components, or one for a scalar D."""
+
+    @abstractmethod
+    def jacobi(
+        self,
+        out: Array,
+        volume: Array,
+        tensor: Array,
+        weight: Array,
+        source: Array,
+        grid: Grid,
+        rule: Rule,
+        alpha: float,
+        omega: float,
+    ) -> None:
+        """One relaxed Jacobi sweep from `volume` into `out`."""
+
+
+def is_device_array(value: object) -> bool:
+    """Whether this is a CuPy array, found without importing CuPy."""
+    array_type = getattr(sys.modules.get("cupy"), "ndarray", None)
+    return array_type is not None and isinstance(value, array_type)
+
+
+def channel_of(field: Array, index: int) -> Array:
+    return field[index if field.shape[0] > 1 else 0]

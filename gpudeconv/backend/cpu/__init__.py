@@ -1,0 +1,1 @@
+"""The CPU back end: NumPy, SciPy's FFT and Numba."""

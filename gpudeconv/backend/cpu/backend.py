@@ -1,0 +1,136 @@
+"""The CPU back end: hands pieces of each kernel's work to the threads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from gpudeconv._errors import OutOfMemoryError
+from gpudeconv.backend import threads
+from gpudeconv.backend.base import (
+    Array,
+    Backend,
+    Convolver,
+    Grid,
+    Rule,
+    channel_of,
+    is_device_array,
+)
+from gpudeconv.backend.cpu import pointwise, smoothing, stencil
+from gpudeconv.backend.cpu import tensor as tensors
+from gpudeconv.backend.cpu.convolution import CpuConvolver
+from gpudeconv.backend.geometry import Axis
+
+
+class CpuBackend(Backend):
+    xp = np
+    name = "cpu"
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        try:
+            yield
+        except OutOfMemoryError:
+            raise
+        except MemoryError as error:
+            raise OutOfMemoryError(f"The computer's memory ran out. {error}") from error
+
+    def asarray(self, array: Array) -> Array:
+        return array.get() if is_device_array(array) else np.asarray(array)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array
+
+    def synchronize(self) -> None:
+        """Every CPU kernel has finished by the time it returns."""
+
+    def convolver(
+        self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+    ) -> Convolver:
+        return CpuConvolver(kernel, axes, channels, dtype)
+
+    def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
+        kernel, numbers = getattr(pointwise, name), _cast(fields[0], scalars)
+        for channel in range(max(map(len, fields))):
+            volumes = [channel_of(field, channel) for field in fields]
+            whole = all(volume.flags.c_contiguous for volume in volumes)
+            runs = [volume.reshape(1 if whole else len(volume), -1) for volume in volumes]
+            size = volumes[0].size
+            threads.split(partial(_over_runs, kernel, runs, numbers), size, size)
+
+    def smooth(
+        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Sequence[Array]
+    ) -> None:
+        common = (_flat(out), volume.shape, grid.periodic)
+        depth, size = len(volume), volume.size
+        lateral = partial(smoothing.smooth_planes, _flat(volume), *common, *taps[1:])
+        threads.split(lateral, depth, size)
+        if depth > 1 and len(taps[0]) > 1:
+            threads.split(partial(smoothing.smooth_depth, *common, taps[0]), size // depth, size)
+
+    def add_gradient_energy(self, total: Array, volume: Array, grid: Grid, first: bool) -> None:
+        scales = _cast(volume, [0.5 * k * k for k in grid.inverse_spacing])
+        _over_rows(tensors.add_gradient_energy, (total, volume), grid, scales, first)
+
+    def add_structure(self, tensor: Array, volume: Array, grid: Grid, first: bool) -> None:
+        scales = _cast(volume, [0.5 * k for k in grid.inverse_spacing])
+        _over_rows(tensors.add_structure, (tensor, volume), grid, scales, first)
+
+    def diffusion_tensor(self, tensor: Array, contrast: float, fibre: bool) -> None:
+        settings = (tensor.dtype.type(contrast), fibre, tensor.shape[1] == 1)
+        work = partial(tensors.diffusion_tensor, _flat(tensor), *settings)
+        threads.split(work, tensor[0].size, tensor.size)
+
+    def divergence(self, out: Array, volume: Array, tensor: Array, grid: Grid) -> None:
+        _sweep((out, volume, tensor, volume, volume), grid, stencil.DIVERGENCE, 1.0, 1.0)
+
+    def jacobi(
+        self,
+        out: Array,
+        volume: Array,
+        tensor: Array,
+        weight: Array,
+        source: Array,
+        grid: Grid,
+        rule: Rule,
+        alpha: float,
+        omega: float,
+    ) -> None:
+        _sweep((out, volume, tensor, weight, source), grid, int(rule), alpha, omega)
+
+
+def _sweep(arrays: Sequence[Array], grid: Grid, rule: int, alpha: float, omega: float) -> None:
+    z, y, x = grid.inverse_spacing
+    scales = [z * z / 2, y * y / 2, x * x / 2, z * y / 4, z * x / 4, y * x / 4]
+    numbers = _cast(arrays[0], [alpha * scale for scale in scales])
+    kernel = stencil.sweep_kernel(rule, len(arrays[2]) == 6)
+    _over_rows(kernel, arrays, grid, numbers, arrays[0].dtype.type(omega))
+
+
+def _over_rows(
+    kernel: Callable[..., None], arrays: Sequence[Array], grid: Grid, *settings: object
+) -> None:
+    shape, size = arrays[1].shape, arrays[1].size
+    work = partial(kernel, *map(_flat, arrays), shape, grid.periodic, *settings)
+    threads.split(work, shape[0] * shape[1], size)
+
+
+def _over_runs(
+    kernel: Callable[..., None], runs: Sequence[Array], numbers: tuple, start: int, stop: int
+) -> None:
+    """Cover voxels `start` to `stop` of 2-D arrays whose rows, at least, are contiguous."""
+    length = runs[0].shape[1]
+    for run in range(start // length, -(-stop // length)):
+        part = slice(max(start - run * length, 0), stop - run * length)
+        kernel(*[array[run, part] for array in runs], *numbers)
+
+
+def _cast(like: Array, numbers: Sequence[float]) -> tuple:
+    return tuple(map(like.dtype.type, numbers))
+
+
+def _flat(array: Array) -> Array:
+    if not array.flags.c_contiguous:
+        raise ValueError("This kernel needs contiguous arrays.")
+    return array.reshape(-1)

@@ -1,0 +1,152 @@
+"""The fused pointwise steps, on 1-D arrays. kernels/pointwise.cu has their CUDA twins.
+
+`descent` is the adjoint of the residual, so that the Richardson-Lucy factor is
+1 + descent / sensitivity. A negative datum marks a voxel without data. Flags are 0 or 1.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from gpudeconv.backend.base import TINY, Penaliser
+from gpudeconv.backend.cpu.jit import inline, kernel
+
+_MOMENTUM_FLOOR = 0.3  # extrapolation keeps at least this share of the estimate
+_TAU_MARGIN = 0.9  # how close to the bound that keeps the estimate positive tau may come
+
+
+@inline
+def _corrected(value: float, descent: float, sensitivity: float) -> float:
+    real = type(value)
+    return max(value + value * descent / sensitivity, real(TINY))
+
+
+@inline
+def _extrapolated(new: float, old: float, momentum: float) -> float:
+    return max(new + momentum * (new - old), type(new)(_MOMENTUM_FLOOR) * new)
+
+
+@inline
+def _inverse_step(descent: float, tau: float) -> float:
+    """1 / tau, with tau cut back to the bound (36) of Persch 2013 where it would break it."""
+    real = type(descent)
+    return max(real(1) / tau, descent * real(1 / _TAU_MARGIN))
+
+
+@kernel
+def residual(blurred: ndarray, data: ndarray, background: float, floor: float) -> None:
+    """blurred <- data / model - 1, and 0 without data."""
+    zero = blurred.dtype.type(0)
+    for i in range(len(blurred)):
+        model = blurred[i] + background
+        value = (data[i] - model) / max(model, floor)
+        blurred[i] = value if data[i] >= zero else zero
+
+
+@kernel
+def add_deviance(
+    total: ndarray, blurred: ndarray, data: ndarray, background: float, floor: float
+) -> None:
+    """total += model - data + data ln(data / model), where there is data."""
+    zero = total.dtype.type(0)
+    for i in range(len(total)):
+        model, datum = max(blurred[i] + background, floor), data[i]
+        if datum >= zero:
+            total[i] += max(model - datum + datum * np.log(max(datum, floor) / model), zero)
+
+
+@kernel
+def weigh(residuals: ndarray, deviance: ndarray, data: ndarray, beta: float, keep: float) -> None:
+    """residuals <- the robust weight, times the residual if `keep`; 0 without data."""
+    zero, one = residuals.dtype.type(0), residuals.dtype.type(1)
+    for i in range(len(residuals)):
+        value = (residuals[i] if keep else one) / np.sqrt(one + deviance[i] / beta)
+        residuals[i] = value if data[i] >= zero else zero
+
+
+@kernel
+def classic_step(estimate: ndarray, descent: ndarray, sensitivity: ndarray) -> None:
+    for i in range(len(estimate)):
+        estimate[i] = _corrected(estimate[i], descent[i], sensitivity[i])
+
+
+@kernel
+def accelerated_step(
+    estimate: ndarray, ahead: ndarray, descent: ndarray, sensitivity: ndarray, momentum: float
+) -> None:
+    """A classic step from `ahead` into `estimate`, and the next extrapolation into `ahead`."""
+    for i in range(len(estimate)):
+        new = _corrected(ahead[i], descent[i], sensitivity[i])
+        ahead[i] = _extrapolated(new, estimate[i], momentum)
+        estimate[i] = new
+
+
+@kernel
+def semi_implicit_step(estimate: ndarray, descent: ndarray, tau: float) -> None:
+    tiny = estimate.dtype.type(TINY)
+    for i in range(len(estimate)):
+        rate = _inverse_step(descent[i], tau)
+        estimate[i] = max(estimate[i] * rate / (rate - descent[i]), tiny)
+
+
+@kernel
+def sign_split_step(
+    estimate: ndarray,
+    descent: ndarray,
+    sensitivity: ndarray,
+    divergence: ndarray,
+    alpha: float,
+    root: float,
+) -> None:
+    """Equation (25) of Persch 2013. With `root`, the divergence is that of sqrt(estimate)."""
+    zero, tiny = estimate.dtype.type(0), estimate.dtype.type(TINY)
+    for i in range(len(estimate)):
+        pull = alpha * divergence[i]
+        if root:
+            pull /= np.sqrt(estimate[i])
+        gain = max(sensitivity[i] + descent[i], zero) + max(pull, zero)
+        estimate[i] = max(estimate[i] * gain / (sensitivity[i] - min(pull, zero)), tiny)
+
+
+@kernel
+def poisson_system(
+    source: ndarray, ahead: ndarray, descent: ndarray, sensitivity: ndarray, root: float
+) -> None:
+    """The source of a Poisson sweep. With `root`, `ahead` becomes its square root."""
+    zero = source.dtype.type(0)
+    for i in range(len(source)):
+        value = ahead[i]
+        source[i] = value * max(sensitivity[i] + descent[i], zero)
+        ahead[i] = np.sqrt(value) if root else value
+
+
+@kernel
+def semi_implicit_system(
+    weight: ndarray, source: ndarray, estimate: ndarray, descent: ndarray, tau: float, root: float
+) -> None:
+    """Equation (31) of Persch 2013 over tau * estimate, or with `root` its form for sqrt(u)."""
+    for i in range(len(source)):
+        value, rate = estimate[i], _inverse_step(descent[i], tau)
+        weight[i] = rate - descent[i] if root else (rate - descent[i]) / value
+        source[i] = rate * value if root else rate
+        estimate[i] = np.sqrt(value) if root else value
+
+
+@kernel
+def extrapolate(estimate: ndarray, ahead: ndarray, momentum: float, root: float) -> None:
+    """Move the new iterate from `ahead` (squared if `root`) to `estimate`, and extrapolate."""
+    for i in range(len(estimate)):
+        new = ahead[i] * ahead[i] if root else ahead[i]
+        ahead[i] = _extrapolated(new, estimate[i], momentum)
+        estimate[i] = new
+
+
+@kernel
+def diffusivity(energy: ndarray, penaliser: float, contrast: float) -> None:
+    """energy <- the diffusivity of this `Penaliser` for a squared gradient of `energy`."""
+    one = energy.dtype.type(1)
+    scale = one / (contrast * contrast) if penaliser != Penaliser.TIKHONOV.value else one - one
+    top = one / (contrast + contrast) if penaliser == Penaliser.TOTAL_VARIATION.value else one
+    steep = penaliser == Penaliser.PERONA_MALIK.value
+    for i in range(len(energy)):
+        level = one + energy[i] * scale
+        energy[i] = top / (level if steep else np.sqrt(level))

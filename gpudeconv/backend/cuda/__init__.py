@@ -1,0 +1,1 @@
+"""The CUDA back end: CuPy, cuFFT and the sources in kernels/."""

@@ -1,0 +1,111 @@
+"""The CUDA back end: launches each kernel on CuPy's current stream, and never waits for it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpudeconv._errors import OutOfMemoryError
+from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, channel_of
+from gpudeconv.backend.cuda.convolution import CudaConvolver
+from gpudeconv.backend.cuda.launch import MARCH, flat, launch, tiled
+from gpudeconv.backend.geometry import Axis
+
+
+class CudaBackend(Backend):
+    def __init__(self, index: int | None) -> None:
+        import cupy
+
+        self.xp = cupy
+        self._index = cupy.cuda.runtime.getDevice() if index is None else index
+        self.name = f"cuda:{self._index}"
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        import cupy
+        from cupy.cuda import cufft
+
+        try:
+            with cupy.cuda.Device(self._index):
+                yield
+        except (cupy.cuda.memory.OutOfMemoryError, cufft.CuFFTError) as error:
+            if isinstance(error, cufft.CuFFTError) and "ALLOC_FAILED" not in str(error):
+                raise
+            raise OutOfMemoryError(f"The memory of {self.name} ran out. {error}") from error
+
+    def asarray(self, array: Array) -> Array:
+        if not isinstance(array, self.xp.ndarray):
+            array = np.asarray(array)
+            # CuPy has neither foreign byte orders nor long doubles.
+            native = array.dtype.newbyteorder("=") if array.itemsize <= 8 else np.float64
+            array = array.astype(native, copy=False)
+        return self.xp.asarray(array)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def synchronize(self) -> None:
+        self.xp.cuda.Device(self._index).synchronize()
+
+    def convolver(
+        self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+    ) -> Convolver:
+        return CudaConvolver(kernel, axes, channels, dtype)
+
+    def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
+        for channel in range(max(map(len, fields))):
+            volumes = [channel_of(field, channel) for field in fields]
+            size = volumes[0].size
+            arguments = (*volumes, *map(float, scalars), np.int64(size))
+            launch("pointwise.cu", name, volumes[0].dtype, flat(size), *arguments)
+
+    def smooth(
+        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Sequence[Array]
+    ) -> None:
+        # y and x always get a pass, so that no pass has to read and write the same array.
+        axes = (0, 1, 2) if len(volume) > 1 and len(taps[0]) > 1 else (1, 2)
+        route = [volume, *scratch[3 - len(axes) :], out]
+        for step, axis in enumerate(axes):
+            arrays = (route[step + 1], route[step], taps[axis])
+            settings = (len(taps[axis]) // 2, axis, grid.periodic, *volume.shape)
+            launch("smoothing.cu", "smooth_axis", volume.dtype, tiled(volume.shape), *arrays, *settings)
+
+    def add_gradient_energy(self, total: Array, volume: Array, grid: Grid, first: bool) -> None:
+        _on_grid("tensor.cu", "add_gradient_energy", grid, 1, total, volume, first)
+
+    def add_structure(self, tensor: Array, volume: Array, grid: Grid, first: bool) -> None:
+        _on_grid("tensor.cu", "add_structure", grid, 1, tensor, volume, first)
+
+    def diffusion_tensor(self, tensor: Array, contrast: float, fibre: bool) -> None:
+        size = tensor.size // 6
+        settings = (float(contrast), fibre, tensor.shape[1] == 1, np.int64(size))
+        launch("tensor.cu", "diffusion_tensor", tensor.dtype, flat(size), tensor, *settings)
+
+    def divergence(self, out: Array, volume: Array, tensor: Array, grid: Grid) -> None:
+        _on_grid("divergence.cu", f"divergence_{_kind(tensor)}", grid, MARCH, out, volume, tensor)
+
+    def jacobi(
+        self,
+        out: Array,
+        volume: Array,
+        tensor: Array,
+        weight: Array,
+        source: Array,
+        grid: Grid,
+        rule: Rule,
+        alpha: float,
+        omega: float,
+    ) -> None:
+        arguments = (tensor, weight, source, int(rule), float(alpha), float(omega))
+        _on_grid("jacobi.cu", f"jacobi_{_kind(tensor)}", grid, MARCH, out, volume, *arguments)
+
+
+def _kind(tensor: Array) -> str:
+    return "tensor" if len(tensor) == 6 else "scalar"
+
+
+def _on_grid(
+    file: str, name: str, grid: Grid, planes: int, out: Array, volume: Array, *rest: Array
+) -> None:
+    geometry = (*grid.inverse_spacing, grid.periodic, *volume.shape)
+    launch(file, name, volume.dtype, tiled(volume.shape, planes), out, volume, *rest, *geometry)

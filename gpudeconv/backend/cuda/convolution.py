@@ -1,0 +1,100 @@
+"""Convolution on the GPU: one cuFFT each way, with plans and buffers made once."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpudeconv.backend.base import Array
+from gpudeconv.backend.cuda.launch import flat, launch, tiled
+from gpudeconv.backend.geometry import Axis
+
+
+class _Side(NamedTuple):
+    """The object or the data, with `gather` tables onto the transform's grid and back."""
+
+    shape: tuple[int, ...]
+    onto_grid: list[Array]
+    from_grid: list[Array]
+
+
+def transform_shape(axes: Sequence[Axis]) -> tuple[int, int, int]:
+    # CuPy refuses a real plan for an array that is also Fortran-contiguous, as a single line is.
+    return axes[0].fft_size(), max(axes[1].fft_size(), 2), max(axes[2].fft_size(), 2)
+
+
+class CudaConvolver:
+    def __init__(
+        self, weights: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+    ) -> None:
+        import cupy
+        from cupy.cuda import cufft
+        from cupyx.scipy.fft import get_fft_plan
+
+        shape = transform_shape(axes)
+        self._object = _side([(a.source, np.arange(len(a.source))) for a in axes], shape)
+        self._data = _side(
+            [(np.arange(a.data_size), np.arange(a.data_size) * a.step) for a in axes], shape
+        )
+        self._results = cupy.empty((channels, math.prod(self._object.shape)), dtype)
+        self._grid = cupy.empty(shape, dtype)
+
+        lengths = shape if shape[0] > 1 else shape[1:]
+        self._real = self._grid.reshape(lengths)
+        complex_type = np.result_type(dtype, np.complex64)
+        self._spectrum = cupy.empty((*lengths[:-1], lengths[-1] // 2 + 1), complex_type)
+        self._transfer = cupy.empty_like(self._spectrum)
+        every = tuple(range(len(lengths)))
+        self._plans = (
+            get_fft_plan(self._real, shape=lengths, axes=every, value_type="R2C"),
+            get_fft_plan(self._spectrum, shape=lengths, axes=every, value_type="C2R"),
+        )
+        self._directions = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
+
+        # cuFFT does not normalise; the transfer function does it at no cost.
+        scaled = cupy.asarray(np.ascontiguousarray(weights / math.prod(shape), dtype))
+        taps = [(np.arange(a.taps), a.tap_positions(n)) for a, n in zip(axes, shape, strict=True)]
+        _gather(self._grid, scaled, _side(taps, shape).onto_grid)
+        self._plans[0].fft(self._real, self._transfer, self._directions[0])
+
+    def forward(self, field: Array) -> Array:
+        return self._apply(field, self._object, self._data, sign=1.0)
+
+    def adjoint(self, field: Array) -> Array:
+        return self._apply(field, self._data, self._object, sign=-1.0)
+
+    def _apply(self, field: Array, given: _Side, wanted: _Side, sign: float) -> Array:
+        channels, size = len(self._results), self._spectrum.size
+        result = self._results[:, : math.prod(wanted.shape)].reshape((channels, *wanted.shape))
+        for channel in range(channels):
+            _gather(self._grid, field[channel], given.onto_grid)
+            self._plans[0].fft(self._real, self._spectrum, self._directions[0])
+            product = (self._spectrum, self._transfer, sign, np.int64(size))
+            launch("convolution.cu", "multiply_spectrum", result.dtype, flat(size), *product)
+            self._plans[1].fft(self._spectrum, self._real, self._directions[1])
+            _gather(result[channel], self._grid, wanted.from_grid)
+        return result
+
+
+def _gather(out: Array, volume: Array, tables: Sequence[Array]) -> None:
+    sizes = (*volume.shape[1:], *out.shape[1:])
+    launch("convolution.cu", "gather", out.dtype, tiled(out.shape), out, volume, *tables, *sizes)
+
+
+def _side(links: Sequence[tuple[np.ndarray, np.ndarray]], grid: tuple[int, ...]) -> _Side:
+    """`links` pairs, for each axis, positions in the array with positions on the grid."""
+    shape = tuple(int(own.max()) + 1 for own, _ in links)
+    return _Side(
+        shape,
+        [_table(placed, own, n) for (own, placed), n in zip(links, grid, strict=True)],
+        [_table(own, placed, n) for (own, placed), n in zip(links, shape, strict=True)],
+    )
+
+
+def _table(targets: np.ndarray, sources: np.ndarray, size: int) -> Array:
+    import cupy
+
+    starts = size + 1 + np.cumsum([0, *np.bincount(targets, minlength=size)])
+    entries = sources[np.argsort(targets, kind="stable")]
+    return cupy.asarray(np.concatenate([starts, entries]).astype(np.int32))

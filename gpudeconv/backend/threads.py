@@ -1,0 +1,87 @@
+"""The CPU threads: how many, and running a range of work on them.
+
+One pool serves the FFTs and the compiled kernels, which release the GIL. Numba's own pools are
+not used: one aborts when two threads call into it, and another does not survive a fork.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import count, pairwise
+
+from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import limits
+
+# Below this many voxels a thread, waking the thread costs more than it saves.
+_LEAST_SHARE = 1 << 15
+_PIECES_PER_THREAD = 4
+
+_chosen: int | None = None
+
+
+def set_threads(threads: int | None) -> None:
+    """Set how many CPU threads gpudeconv uses, for the whole process.
+
+    Parameters
+    ----------
+    threads : int or None
+        ``None`` returns to the default: ``GPUDECONV_THREADS`` if it is set, else the CPUs that
+        the process's affinity and its container's quota allow.
+    """
+    global _chosen
+    _chosen = None if threads is None else _checks.integer("threads", threads)
+
+
+def get_threads() -> int:
+    """Return how many CPU threads gpudeconv uses. See `set_threads`."""
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get("GPUDECONV_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise ArgumentError(f"GPUDECONV_THREADS must be a whole number from 1, not {text!r}.")
+        return int(text)
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quota = _quota()
+    return min(allowed or 1, math.ceil(quota)) if quota else allowed or 1
+
+
+def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
+    """Call work(start, stop) on pieces of range(items), which cover `voxels` voxels in all."""
+    threads = min(get_threads(), items, voxels // _LEAST_SHARE)
+    if threads <= 1:
+        work(0, items)
+        return
+    # Several pieces a thread, taken in turn, so that a core busy elsewhere holds nobody up.
+    pieces = min(items, threads * _PIECES_PER_THREAD)
+    bounds = list(pairwise(items * piece // pieces for piece in range(pieces + 1)))
+    tickets, lock = count(), threading.Lock()
+
+    def take_pieces() -> None:
+        while True:
+            with lock:
+                ticket = next(tickets)
+            if ticket >= pieces:
+                return
+            work(*bounds[ticket])
+
+    pool = _pool(os.getpid(), get_threads() - 1)
+    helpers = [pool.submit(take_pieces) for _ in range(threads - 1)]
+    try:
+        take_pieces()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+_quota = cache(limits.cpu_quota)
+
+
+@cache
+def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(helpers, thread_name_prefix="gpudeconv")

@@ -1,0 +1,88 @@
+"""Deblurring, denoising and interpolation in one model."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+from gpudeconv import _checks
+from gpudeconv.methods.base import Check, one_of
+from gpudeconv.methods.problem import Problem
+from gpudeconv.methods.regularised import RegularisedRL
+from gpudeconv.regularisers import STRUCTURES, AnisotropicDiffusion, Diffusion
+
+
+@dataclass(frozen=True, repr=False)
+class AnisotropicRL(RegularisedRL):
+    """Richardson-Lucy with smoothing that follows the object's structure [1]_.
+
+    Short name ``"irarrl"``; the default method. The published scheme is
+    ``scheme="semi-implicit", domain="linear", structure="fibre", robust=True``. Channels share
+    one structure tensor.
+
+    Parameters
+    ----------
+    iterations, scheme, alpha, contrast, robust, beta, tau, omega, sweeps, peak
+        As for `RobustRL`.
+    structure : {"fibre", "edge"}, optional
+        ``"fibre"`` always smooths fully along the direction of least change. ``"edge"`` slows
+        down there too, which keeps spots.
+    domain : {"sqrt", "linear"}
+        Smooth the square root of the object, in which photon noise is even, or the object.
+    sigma : float, optional
+        Gaussian smoothing before the gradient is taken, in lateral pixels.
+    rho : float, optional
+        Gaussian over which directions are averaged, in lateral pixels.
+
+    References
+    ----------
+    .. [1] Persch et al., "Enhancing 3-D cell structures in confocal and STED microscopy: a joint
+       model for interpolation, deblurring and anisotropic smoothing", 2013.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> gd.AnisotropicRL(iterations=80, structure="edge")
+    AnisotropicRL(iterations=80, structure='edge')
+    """
+
+    _: KW_ONLY
+    structure: str | None = None
+    domain: str = "sqrt"
+    sigma: float | None = None
+    rho: float | None = None
+
+    name: ClassVar[str] = "irarrl"
+    _CHECKS: ClassVar[Mapping[str, Check]] = {
+        **RegularisedRL._CHECKS,
+        "structure": one_of(*STRUCTURES),
+        "domain": one_of("sqrt", "linear"),
+        "sigma": _checks.non_negative,
+        "rho": _checks.non_negative,
+    }
+    _DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "iterations": 80,
+        "alpha": 0.1,
+        "contrast": 0.1,
+        "robust": False,
+        "beta": 50.0,
+        "structure": "fibre",
+        "sigma": 0.6,
+        "rho": 1.5,
+    }
+    _LAG: ClassVar[int] = 5
+
+    @property
+    def _on_root(self) -> bool:
+        return self.domain == "sqrt"
+
+    def _completed(self) -> Self:
+        method = self if self._on_root else self._filled(alpha=0.002, contrast=0.5)
+        return method._filled(**self._DEFAULTS)
+
+    def _diffusion(self, problem: Problem) -> Diffusion:
+        settings: tuple[Any, ...] = (self.structure, self.contrast, self.sigma, self.rho)
+        return AnisotropicDiffusion(problem.backend, problem.grid, problem.sensitivity, *settings)
+
+    def _volumes(self) -> tuple[int, int, int]:
+        fields, data = self._fields()
+        return fields, 6, data

@@ -1,0 +1,59 @@
+"""What every method has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+from gpudeconv import _checks
+from gpudeconv.backend import Array
+from gpudeconv.methods.problem import Problem
+
+Check = Callable[[str, Any], Any]
+
+
+def one_of(*options: str) -> Check:
+    return partial(_checks.choice, options=options)
+
+
+@dataclass(frozen=True, repr=False)
+class Method(ABC):
+    """Base of the methods. A setting that is ``None`` is left for gpudeconv to choose."""
+
+    iterations: int | None = None
+
+    name: ClassVar[str]
+    _CHECKS: ClassVar[Mapping[str, Check]] = {"iterations": _checks.integer}
+    _DEFAULTS: ClassVar[Mapping[str, Any]]
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if value is not None or setting.default is not None:
+                checked = self._CHECKS[setting.name](setting.name, value)
+                object.__setattr__(self, setting.name, checked)
+
+    def __repr__(self) -> str:
+        stated = (f for f in fields(self) if getattr(self, f.name) != f.default)
+        settings = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in stated)
+        return f"{type(self).__name__}({settings})"
+
+    def _filled(self, **values: Any) -> Self:
+        """A copy in which these values stand for the settings that are still open."""
+        return replace(self, **{k: v for k, v in values.items() if getattr(self, k) is None})
+
+    def _completed(self) -> Self:
+        return self._filled(**self._DEFAULTS)
+
+    @abstractmethod
+    def _steps(self, problem: Problem) -> Iterator[Array]:
+        """The estimate after each iteration, without end. The next one overwrites it."""
+
+    def _finish(self, problem: Problem, estimate: Array) -> Array:
+        """The object to report for this estimate, which is left as it is."""
+        return estimate
+
+    @abstractmethod
+    def _volumes(self) -> tuple[int, int, int]:
+        """What the iteration allocates: object fields, single object volumes, data volumes."""

@@ -1,0 +1,147 @@
+"""The data, the blur and the noise model, in the units in which every method works."""
+
+from typing import Any
+
+import numpy as np
+
+from gpudeconv.backend import TINY, Array, Backend, Grid
+from gpudeconv.operators import Operator
+
+# Methods see the image scaled to this peak. Their settings then have no intensity unit, and
+# are those of the papers, whose images have grey values up to 255.
+PEAK = 255.0
+
+# Far from any data, the update would be one rounding error divided by another.
+LEAST_SENSITIVITY = 1e-3
+
+_MISSING = -1.0
+
+
+class Problem:
+    """data ~ Poisson(blur(object) + background), wherever there is data.
+
+    Takes over `data`, a field with NaN where there is none. `background` is a number or a field.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        blur: Operator,
+        data: Array,
+        background: Any,
+        grid: Grid,
+        peak: float,
+    ) -> None:
+        xp = backend.xp
+        self.backend, self.blur, self.grid, self.dtype = backend, blur, grid, data.dtype
+        self.shape = (len(data), *(axis.object_size for axis in blur.axes))
+        self._unit = peak / PEAK
+        self._floor = PEAK * float(np.finfo(self.dtype).eps)  # the size of an FFT's error
+
+        missing = xp.isnan(data)
+        data /= self._unit
+        xp.copyto(data, 0, where=missing)
+        background = background / self._unit
+        # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
+        lift = max(_depth_of_negatives(xp, data), -float(xp.min(xp.asarray(background))), 0.0)
+        if lift:
+            data += lift
+            xp.maximum(data, 0, out=data)
+        xp.copyto(data, _MISSING, where=missing)
+        self.data = data
+        uniform = isinstance(background, float)
+        self._level = lift + background if uniform else lift
+        self._pattern = None if uniform else background
+        self._deviance: Array = None
+
+        self.sensitivity = self.empty()
+        xp.maximum(blur.adjoint(self._recorded()), LEAST_SENSITIVITY, out=self.sensitivity)
+
+    def empty(self) -> Array:
+        return self.backend.xp.empty(self.shape, self.dtype)
+
+    def descent(self, estimate: Array, beta: float | None = None) -> Array:
+        """Minus the data term's gradient: adjoint(data / model - 1), robust if `beta` is given.
+
+        Like every result of the operator, it lasts until the operator's next call.
+        """
+        pointwise, xp = self.backend.pointwise, self.backend.xp
+        blurred = self.blur.forward(estimate)
+        if self._pattern is not None:
+            blurred += self._pattern
+        if beta is not None:
+            if self._deviance is None:
+                self._deviance = xp.empty((1, *self.data.shape[1:]), self.dtype)
+            self._deviance.fill(0)
+            pointwise("add_deviance", [self._deviance, blurred, self.data], self._level, self._floor)
+        pointwise("residual", [blurred, self.data], self._level, self._floor)
+        if beta is not None:
+            pointwise("weigh", [blurred, self._deviance, self.data], beta, True)
+        return self.blur.adjoint(blurred)
+
+    def robust_sensitivity(self, out: Array, scratch: Array, beta: float) -> None:
+        """The adjoint of the robust weights of the last `descent`. `scratch` is like the data."""
+        self.backend.pointwise("weigh", [scratch, self._deviance, self.data], beta, False)
+        self.backend.xp.maximum(self.blur.adjoint(scratch), LEAST_SENSITIVITY, out=out)
+
+    def corrected(self, estimate: Array, beta: float | None = None) -> Array:
+        """A copy of `estimate` after one plain Richardson-Lucy step."""
+        result = estimate.copy()
+        descent = self.descent(estimate, beta)
+        self.backend.pointwise("classic_step", [result, descent, self.sensitivity])
+        return result
+
+    def smooth_start(self) -> Array:
+        """At each voxel, the mean of the data that it reaches: a start that holds no noise."""
+        xp, recorded = self.backend.xp, self.data >= 0
+        signal = self._signal()
+        count = max(int(recorded.sum()), 1)
+        mean = float(signal.sum(dtype=np.float64)) / count
+        least = 1e-3 * float(xp.maximum(self.data, 0).sum(dtype=np.float64)) / count
+        # Working around the mean leaves voxels that reach no data at the mean.
+        signal -= mean
+        signal *= recorded
+        start = self.blur.adjoint(signal) / self.sensitivity
+        start += mean
+        return xp.maximum(start, max(least, TINY), out=start)
+
+    def image_start(self) -> Array:
+        """The image itself, with missing planes interpolated linearly."""
+        xp, start, step = self.backend.xp, self.smooth_start(), self.blur.axes[0].step
+        inside = self._inside(start)
+        planes, signal = inside[:, ::step], self._signal()
+        xp.maximum(signal, 0.01 * self.data, out=signal)  # a start of 0 could never grow
+        xp.copyto(planes, signal, where=self.data >= 0)
+        for phase in range(1, step):
+            share = phase / step
+            inside[:, phase::step] = (1 - share) * planes[:, :-1] + share * planes[:, 1:]
+        return xp.maximum(start, TINY, out=start)
+
+    def result(self, estimate: Array) -> Array:
+        """A new field: the field of view, in the input's units."""
+        inside = self._inside(estimate)
+        result = inside * self._unit
+        result *= inside > 1000 * TINY  # the floor that stands for zero
+        return result
+
+    def _inside(self, field: Array) -> Array:
+        return field[(slice(None), *(axis.interior for axis in self.blur.axes))]
+
+    def _recorded(self) -> Array:
+        return (self.data >= 0).astype(self.dtype)
+
+    def _signal(self) -> Array:
+        signal = self.data - self._level
+        if self._pattern is not None:
+            signal -= self._pattern
+        signal *= self.data >= 0
+        return signal
+
+
+def _depth_of_negatives(xp: Any, data: Array) -> float:
+    """How far the noise reaches below zero. Values far deeper still are outliers."""
+    lowest = float(data.min())
+    if lowest >= 0:
+        return 0.0
+    typical = -float(xp.minimum(data, 0).sum(dtype=np.float64)) / int((data < 0).sum())
+    return min(-lowest, 10 * typical)

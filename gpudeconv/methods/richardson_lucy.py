@@ -1,0 +1,84 @@
+"""Richardson-Lucy deconvolution."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from itertools import count
+from typing import Any, ClassVar
+
+from gpudeconv import _checks
+from gpudeconv.backend import Array
+from gpudeconv.methods.base import Check, Method, one_of
+from gpudeconv.methods.problem import Problem
+
+
+def momenta() -> Iterator[float]:
+    """The weight of the extrapolation after each step (Nesterov's sequence)."""
+    return (k / (k + 3) for k in count())
+
+
+@dataclass(frozen=True, repr=False)
+class RichardsonLucy(Method):
+    """Richardson-Lucy deconvolution, regularised only by stopping early. Short name ``"rl"``.
+
+    Parameters
+    ----------
+    iterations : int, optional
+    scheme : {"accelerated", "classic", "semi-implicit"}
+        ``"classic"`` is the textbook iteration, started from the image. ``"semi-implicit"``
+        is that of [1]_, appendix B. ``"accelerated"`` adds momentum to the classic step.
+    tau : float
+        Step size of the semi-implicit scheme. It is cut back at any voxel where it would make
+        the result negative.
+
+    References
+    ----------
+    .. [1] Persch et al., "Enhancing 3-D cell structures in confocal and STED microscopy", 2013.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> gd.RichardsonLucy(iterations=30, scheme="classic")
+    RichardsonLucy(iterations=30, scheme='classic')
+    """
+
+    _: KW_ONLY
+    scheme: str = "accelerated"
+    tau: float = 1.5
+
+    name: ClassVar[str] = "rl"
+    _CHECKS: ClassVar[Mapping[str, Check]] = {
+        **Method._CHECKS,
+        "scheme": one_of("accelerated", "classic", "semi-implicit"),
+        "tau": _checks.positive,
+    }
+    _DEFAULTS: ClassVar[Mapping[str, Any]] = {"iterations": 20}
+
+    def _steps(self, problem: Problem) -> Iterator[Array]:
+        if self.scheme == "accelerated":
+            return self._accelerated(problem)
+        return self._classic(problem) if self.scheme == "classic" else self._semi_implicit(problem)
+
+    def _classic(self, problem: Problem) -> Iterator[Array]:
+        estimate = problem.image_start()
+        while True:
+            descent = problem.descent(estimate)
+            problem.backend.pointwise("classic_step", [estimate, descent, problem.sensitivity])
+            yield estimate
+
+    def _semi_implicit(self, problem: Problem) -> Iterator[Array]:
+        estimate = problem.image_start()
+        while True:
+            descent = problem.descent(estimate)
+            problem.backend.pointwise("semi_implicit_step", [estimate, descent], self.tau)
+            yield estimate
+
+    def _accelerated(self, problem: Problem) -> Iterator[Array]:
+        estimate = problem.smooth_start()
+        ahead = estimate.copy()
+        for momentum in momenta():
+            fields = [estimate, ahead, problem.descent(ahead), problem.sensitivity]
+            problem.backend.pointwise("accelerated_step", fields, momentum)
+            yield estimate
+
+    def _volumes(self) -> tuple[int, int, int]:
+        return 2 if self.scheme == "accelerated" else 1, 0, 0

@@ -1,0 +1,80 @@
+"""Robust and regularised Richardson-Lucy deconvolution."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+from gpudeconv.methods.base import Check, one_of
+from gpudeconv.methods.problem import Problem
+from gpudeconv.methods.regularised import RegularisedRL
+from gpudeconv.regularisers import PENALISERS, Diffusion, IsotropicDiffusion
+
+
+@dataclass(frozen=True, repr=False)
+class RobustRL(RegularisedRL):
+    """Richardson-Lucy with an edge-preserving penalty and a robust data term [1]_.
+
+    Short name ``"rrrl"``. ``robust=False`` gives regularised RL and ``alpha=0`` robust RL.
+    Channels are coupled: they share their edges and their outliers. `alpha`, `contrast` and
+    `beta` refer to the image scaled so that `peak` becomes 255.
+
+    Parameters
+    ----------
+    iterations : int, optional
+    scheme : {"accelerated", "classic", "semi-implicit"}
+        ``"classic"`` is the sign-splitting scheme of [1]_, and ``"semi-implicit"`` that of [2]_.
+    alpha : float, optional
+        Weight of the penalty.
+    penaliser : {"charbonnier", "tikhonov", "total-variation", "perona-malik"}
+    contrast : float, optional
+        The gradient, per pixel, from which on smoothing gives way to an edge.
+    robust : bool, optional
+        Weigh each voxel by ``1 / sqrt(1 + deviance / beta)``, so that outliers count less.
+    beta : float, optional
+    tau : float
+        Step size of the semi-implicit scheme, cut back wherever positivity needs it.
+    omega : float
+        Relaxation of the Jacobi sweeps, up to 1, cut back likewise.
+    sweeps : int
+        Jacobi sweeps in an iteration.
+    peak : float, optional
+        In the image's units, above the background. By default the highest mean of a block of
+        3 × 3 pixels. Set it to treat dim and bright images exactly alike.
+
+    References
+    ----------
+    .. [1] Welk, "Robust variational approaches to positivity-constrained image
+       deconvolution", 2010.
+    .. [2] Persch et al., "Enhancing 3-D cell structures in confocal and STED microscopy", 2013.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> gd.RobustRL(iterations=100, penaliser="perona-malik")
+    RobustRL(iterations=100, penaliser='perona-malik')
+    """
+
+    _: KW_ONLY
+    penaliser: str = "charbonnier"
+
+    name: ClassVar[str] = "rrrl"
+    _CHECKS: ClassVar[Mapping[str, Check]] = {
+        **RegularisedRL._CHECKS,
+        "penaliser": one_of(*PENALISERS),
+    }
+    _DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "iterations": 50,
+        "alpha": 0.001,
+        "contrast": 3.0,
+        "robust": True,
+        "beta": 50.0,
+    }
+
+    def _diffusion(self, problem: Problem) -> Diffusion:
+        assert self.contrast is not None
+        like = problem.sensitivity
+        return IsotropicDiffusion(problem.backend, problem.grid, like, self.penaliser, self.contrast)
+
+    def _volumes(self) -> tuple[int, int, int]:
+        fields, data = self._fields()
+        return fields, 1, data

@@ -1,0 +1,48 @@
+"""Diffusion along structures rather than across them (Persch 2013, section 3)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpudeconv.backend import Array, Backend, Grid
+from gpudeconv.regularisers.diffusion import Diffusion
+
+STRUCTURES = ("fibre", "edge")
+
+
+class AnisotropicDiffusion(Diffusion):
+    def __init__(
+        self,
+        backend: Backend,
+        grid: Grid,
+        like: Array,
+        structure: str,
+        contrast: float,
+        sigma: float,
+        rho: float,
+    ) -> None:
+        super().__init__(backend, grid, backend.xp.empty((6, *like.shape[1:]), like.dtype))
+        self._fibre, self._contrast = structure == "fibre", contrast
+        self._inner, self._outer = (
+            [backend.asarray(gaussian_taps(width / h).astype(like.dtype)) for h in grid.spacing]
+            for width in (sigma, rho)
+        )
+
+    def steer(self, field: Array, scratch: Sequence[Array]) -> None:
+        backend, grid = self.backend, self.grid
+        smoothed, spare = scratch[0][0], scratch[1][0]
+        for channel in range(len(field)):
+            backend.smooth(smoothed, field[channel], self._inner, grid, [smoothed, spare])
+            backend.add_structure(self.tensor, smoothed, grid, channel == 0)
+        for part in range(6):
+            backend.smooth(self.tensor[part], self.tensor[part], self._outer, grid, [smoothed, spare])
+        backend.diffusion_tensor(self.tensor, self._contrast, self._fibre)
+
+
+def gaussian_taps(sigma: float) -> np.ndarray:
+    """A sampled Gaussian, cut at three standard deviations."""
+    radius = int(3 * sigma + 0.5)
+    if radius == 0:
+        return np.ones(1)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()

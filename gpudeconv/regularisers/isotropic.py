@@ -1,0 +1,26 @@
+"""Diffusion that slows down at edges, equally in every direction (Welk 2010, section 2.1)."""
+
+from collections.abc import Sequence
+
+from gpudeconv.backend import Array, Backend, Grid, Penaliser
+from gpudeconv.regularisers.diffusion import Diffusion
+
+PENALISERS = {
+    "tikhonov": Penaliser.TIKHONOV,
+    "charbonnier": Penaliser.CHARBONNIER,
+    "total-variation": Penaliser.TOTAL_VARIATION,
+    "perona-malik": Penaliser.PERONA_MALIK,
+}
+
+
+class IsotropicDiffusion(Diffusion):
+    def __init__(
+        self, backend: Backend, grid: Grid, like: Array, penaliser: str, contrast: float
+    ) -> None:
+        super().__init__(backend, grid, backend.xp.empty((1, *like.shape[1:]), like.dtype))
+        self._penaliser, self._contrast = PENALISERS[penaliser], contrast
+
+    def steer(self, field: Array, scratch: Sequence[Array]) -> None:
+        for channel in range(len(field)):
+            self.backend.add_gradient_energy(self.tensor[0], field[channel], self.grid, channel == 0)
+        self.backend.pointwise("diffusivity", [self.tensor], self._penaliser, self._contrast)

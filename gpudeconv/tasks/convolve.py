@@ -1,0 +1,58 @@
+"""The forward model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array, get_backend
+from gpudeconv.tasks.layout import Layout, as_array
+from gpudeconv.tasks.recording import Optics
+
+
+def convolve(
+    image: Array,
+    psf: Any,
+    *,
+    boundary: str = "mirror",
+    voxel_size: Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    device: str | None = None,
+) -> Array:
+    """Blur an image as the microscope would, without noise.
+
+    Parameters
+    ----------
+    image, psf, voxel_size, channel_axis, device
+        As for `deconvolve`.
+    boundary : {"mirror", "periodic", "open"}
+        ``"mirror"`` repeats the edge (c b a | a b c). With ``"open"``, nothing lies outside.
+
+    Returns
+    -------
+    array
+        Of the image's shape; float64 if the image is, else float32.
+
+    Examples
+    --------
+    >>> import numpy as np, gpudeconv as gd
+    >>> gd.convolve(np.array([[4.0, 8, 4, 4]]), [[1, 2, 1]]).round(6)
+    array([[5., 6., 5., 4.]])
+    """
+    image = as_array("image", image)
+    dtype = np.dtype(np.float64 if image.dtype.kind == "f" and image.itemsize > 4 else np.float32)
+    layout = Layout.of(image, channel_axis)
+    optics = Optics.of(psf, layout.ndim, boundary, 1, voxel_size)
+    backend = get_backend(device, image)
+    with backend.active():
+        xp, field = backend.xp, layout.field(backend, image)
+        if count := int((~xp.isfinite(field)).sum()):
+            raise ArgumentError(f"The image has {count} NaN or infinite voxels; fill them first.")
+        blur = optics.operator(backend, field.shape, dtype)
+        scene = xp.zeros((len(field), *(axis.object_size for axis in blur.axes)), dtype)
+        scene[(slice(None), *(axis.interior for axis in blur.axes))] = field
+        blurred = blur.forward(scene).copy()
+        if float(field.min()) >= 0:  # rounding must not make counts negative
+            xp.maximum(blurred, 0, out=blurred)
+        return layout.restore(backend, blurred)

@@ -1,0 +1,87 @@
+"""Between the caller's arrays and the fields (channel, z, y, x) of the solvers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array, Backend, get_backend, is_device_array
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A NumPy or CuPy array of real numbers."""
+    if is_device_array(value):
+        _checks.real_dtype(name, value.dtype, value)
+        return value
+    return _checks.real_array(name, value)
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    try:
+        if dtype is not None and np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise ArgumentError(f"dtype must be float32 or float64, not {dtype!r}.")
+
+
+def spatial_shape(shape: tuple[int, ...], channel_axis: int | None) -> tuple[int, ...]:
+    """The shape without its channels, once it is known to be that of an image or a stack."""
+    spatial = list(shape)
+    if channel_axis is not None:
+        if _checks.integer("channel_axis", channel_axis, -len(shape)) >= len(shape):
+            raise ArgumentError(f"channel_axis={channel_axis} is not an axis of shape {shape}.")
+        del spatial[channel_axis]
+    if len(spatial) not in (2, 3):
+        raise ArgumentError(
+            f"The image has {len(spatial)} spatial axes (shape {shape}); give (z, y, x) or (y, x). "
+            "Name a channel axis with channel_axis, and loop over time points."
+        )
+    if 0 in shape:
+        raise ArgumentError(f"The image is empty (shape {shape}).")
+    return tuple(spatial)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The axes of the caller's image, and the GPU it is on, if any."""
+
+    shape: tuple[int, ...]
+    channel_axis: int | None
+    ndim: int
+    home: str | None
+
+    @classmethod
+    def of(cls, image: Array, channel_axis: int | None) -> "Layout":
+        ndim = len(spatial_shape(image.shape, channel_axis))
+        home = get_backend(None, image).name if is_device_array(image) else None
+        return cls(image.shape, channel_axis, ndim, home)
+
+    def field(self, backend: Backend, array: Array, name: str = "image") -> Array:
+        """A view as a field, of the image or of an array that broadcasts against it."""
+        xp, array = backend.xp, backend.asarray(array)
+        if self.channel_axis is not None and array.shape == spatial_shape(
+            self.shape, self.channel_axis
+        ):
+            array = xp.expand_dims(array, self.channel_axis)
+        try:
+            array = xp.broadcast_to(array, self.shape)
+        except ValueError:
+            raise ArgumentError(
+                f"{name} has the shape {array.shape}, which does not fit the image's {self.shape}."
+            ) from None
+        array = array[None] if self.channel_axis is None else xp.moveaxis(array, self.channel_axis, 0)
+        return array if self.ndim == 3 else array[:, None]
+
+    def restore(self, backend: Backend, field: Array) -> Array:
+        """The field with the caller's axes, on the caller's device."""
+        xp, array = backend.xp, field if self.ndim == 3 else field[:, 0]
+        array = array[0] if self.channel_axis is None else xp.moveaxis(array, 0, self.channel_axis)
+        array = xp.ascontiguousarray(array)
+        if self.home is None:
+            return backend.to_host(array)
+        home = get_backend(self.home)
+        with home.active():
+            return home.asarray(array)

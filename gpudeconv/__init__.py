@@ -4,7 +4,7 @@ The names here and in `gpudeconv.psf` and `gpudeconv.io` are the public interfac
 module is internal.
 """
 
-from gpudeconv import psf
+from gpudeconv import io, psf
 from gpudeconv._errors import DataWarning, DeviceError, Error, FileError, OutOfMemoryError
 from gpudeconv._version import __version__
 from gpudeconv.backend.threads import get_threads, set_threads
@@ -28,6 +28,7 @@ __all__ = [
     "convolve",
     "deconvolve",
     "get_threads",
+    "io",
     "psf",
     "set_threads",
 ]

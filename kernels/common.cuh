@@ -10,7 +10,9 @@ typedef REAL real;
 typedef long long index_t;
 
 #define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
-#define HELPER static __device__ __forceinline__
+// Asking for two blocks a multiprocessor leaves float64 enough registers not to spill.
+#define WIDE_KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, sizeof(real) == 8 ? 2 : 3)
+#define HELPER __device__ __forceinline__
 
 // backend/cuda/launch.py has the same block shapes, and backend/base.py the same TINY.
 #define BLOCK 256

@@ -21,7 +21,7 @@ HELPER real relax(int rule, real x, real flux, real diagonal, real weight, real 
 }
 
 #define JACOBI(name, full)                                                                       \
-    KERNEL name(real* __restrict__ out, const real* __restrict__ u, const real* __restrict__ d,  \
+    WIDE_KERNEL name(real* __restrict__ out, const real* __restrict__ u, const real* __restrict__ d,  \
                 const real* __restrict__ weight, const real* __restrict__ source, int rule,      \
                 real alpha, real omega, real kz, real ky, real kx, int periodic, int nz, int ny, \
                 int nx) {                                                                        \

@@ -64,13 +64,12 @@ KERNEL semi_implicit_step(OUT estimate, IN descent, real tau, index_t size) {
 }
 
 KERNEL sign_split_step(OUT estimate, IN descent, IN sensitivity, IN divergence, real alpha,
-                       real root, index_t size) {
+                       real stiffness, real weak, index_t size) {
     EACH(i, size);
-    const real value = estimate[i];
-    real pull = alpha * divergence[i];
-    if (root != 0) pull /= sqrt(value);
-    const real gain = larger(sensitivity[i] + descent[i], 0) + larger(pull, 0);
-    estimate[i] = larger(value * gain / (sensitivity[i] - smaller(pull, 0)), TINY);
+    const real value = estimate[i], pull = alpha * divergence[i];
+    const real weight = larger(sensitivity[i], smaller(stiffness * value, weak));
+    const real gain = larger(weight + descent[i], 0) + larger(pull, 0);
+    estimate[i] = larger(value * gain / (weight - smaller(pull, 0)), TINY);
 }
 
 KERNEL poisson_system(OUT source, OUT ahead, IN descent, IN sensitivity, real root, index_t size) {

@@ -7,7 +7,7 @@ import numpy as np
 BOUNDARIES = ("open", "mirror", "periodic")
 
 
-def smooth_size(size: int, primes: tuple[int, ...] = (2, 3, 5, 7)) -> int:
+def smooth_size(size: int, primes: tuple[int, ...] = (2, 3, 5)) -> int:
     """The least length from `size` up that has no other prime factors."""
     while True:
         rest = size
@@ -70,7 +70,7 @@ class Axis:
         positions = np.arange(size + self.taps - 1) - self._reach
         return fold(positions, size, self.boundary == "periodic")
 
-    def fft_size(self, primes: tuple[int, ...] = (2, 3, 5, 7)) -> int:
+    def fft_size(self, primes: tuple[int, ...] = (2, 3, 5)) -> int:
         return self.object_size if self.circular else smooth_size(len(self.source), primes)
 
     def tap_positions(self, fft_size: int) -> np.ndarray:

@@ -8,7 +8,15 @@ from gpudeconv.methods.problem import Problem
 from gpudeconv.methods.richardson_lucy import RichardsonLucy
 from gpudeconv.methods.robust_rl import RobustRL
 
-__all__ = ["METHODS", "AnisotropicRL", "Method", "Problem", "RichardsonLucy", "RobustRL", "as_method"]
+__all__ = [
+    "METHODS",
+    "AnisotropicRL",
+    "Method",
+    "Problem",
+    "RichardsonLucy",
+    "RobustRL",
+    "as_method",
+]
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind for kind in (RichardsonLucy, RobustRL, AnisotropicRL)

@@ -85,4 +85,4 @@ class AnisotropicRL(RegularisedRL):
 
     def _volumes(self) -> tuple[int, int, int]:
         fields, data = self._fields()
-        return fields, 6, data
+        return fields, 7, data

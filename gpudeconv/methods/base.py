@@ -46,6 +46,11 @@ class Method(ABC):
     def _completed(self) -> Self:
         return self._filled(**self._DEFAULTS)
 
+    @property
+    def _drops_offset(self) -> bool:
+        """Whether the background is taken as free of photon noise, as a camera's offset is."""
+        return False
+
     @abstractmethod
     def _steps(self, problem: Problem) -> Iterator[Array]:
         """The estimate after each iteration, without end. The next one overwrites it."""

@@ -21,6 +21,7 @@ class Problem:
     """data ~ Poisson(blur(object) + background), wherever there is data.
 
     Takes over `data`, a field with NaN where there is none. `background` is a number or a field.
+    `lift` is added to both.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Problem:
         background: Any,
         grid: Grid,
         peak: float,
+        lift: float,
     ) -> None:
         xp = backend.xp
         self.backend, self.blur, self.grid, self.dtype = backend, blur, grid, data.dtype
@@ -39,19 +41,16 @@ class Problem:
         self._floor = PEAK * float(np.finfo(self.dtype).eps)  # the size of an FFT's error
 
         missing = xp.isnan(data)
-        data /= self._unit
         xp.copyto(data, 0, where=missing)
-        background = background / self._unit
-        # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
-        lift = max(_depth_of_negatives(xp, data), -float(xp.min(xp.asarray(background))), 0.0)
-        if lift:
-            data += lift
-            xp.maximum(data, 0, out=data)
+        data += lift
+        data /= self._unit
+        xp.maximum(data, 0, out=data)
         xp.copyto(data, _MISSING, where=missing)
         self.data = data
-        uniform = isinstance(background, float)
-        self._level = lift + background if uniform else lift
-        self._pattern = None if uniform else background
+        background = (background + lift) / self._unit
+        self._level, self._pattern = (
+            (background, None) if isinstance(background, float) else (0.0, background)
+        )
         self._deviance: Array = None
 
         self.sensitivity = self.empty()
@@ -73,7 +72,9 @@ class Problem:
             if self._deviance is None:
                 self._deviance = xp.empty((1, *self.data.shape[1:]), self.dtype)
             self._deviance.fill(0)
-            pointwise("add_deviance", [self._deviance, blurred, self.data], self._level, self._floor)
+            pointwise(
+                "add_deviance", [self._deviance, blurred, self.data], self._level, self._floor
+            )
         pointwise("residual", [blurred, self.data], self._level, self._floor)
         if beta is not None:
             pointwise("weigh", [blurred, self._deviance, self.data], beta, True)
@@ -94,7 +95,8 @@ class Problem:
     def smooth_start(self) -> Array:
         """At each voxel, the mean of the data that it reaches: a start that holds no noise."""
         xp, recorded = self.backend.xp, self.data >= 0
-        signal = self._signal()
+        signal = self.data - (self._level if self._pattern is None else self._pattern)
+        signal *= recorded
         count = max(int(recorded.sum()), 1)
         mean = float(signal.sum(dtype=np.float64)) / count
         least = 1e-3 * float(xp.maximum(self.data, 0).sum(dtype=np.float64)) / count
@@ -109,9 +111,10 @@ class Problem:
         """The image itself, with missing planes interpolated linearly."""
         xp, start, step = self.backend.xp, self.smooth_start(), self.blur.axes[0].step
         inside = self._inside(start)
-        planes, signal = inside[:, ::step], self._signal()
-        xp.maximum(signal, 0.01 * self.data, out=signal)  # a start of 0 could never grow
-        xp.copyto(planes, signal, where=self.data >= 0)
+        planes = inside[:, ::step]
+        # The object's share of each datum. Subtracting the background would need clipping.
+        background = self._level if self._pattern is None else self._pattern
+        xp.copyto(planes, self.data * (planes / (planes + background)), where=self.data >= 0)
         for phase in range(1, step):
             share = phase / step
             inside[:, phase::step] = (1 - share) * planes[:, :-1] + share * planes[:, 1:]
@@ -129,19 +132,3 @@ class Problem:
 
     def _recorded(self) -> Array:
         return (self.data >= 0).astype(self.dtype)
-
-    def _signal(self) -> Array:
-        signal = self.data - self._level
-        if self._pattern is not None:
-            signal -= self._pattern
-        signal *= self.data >= 0
-        return signal
-
-
-def _depth_of_negatives(xp: Any, data: Array) -> float:
-    """How far the noise reaches below zero. Values far deeper still are outliers."""
-    lowest = float(data.min())
-    if lowest >= 0:
-        return 0.0
-    typical = -float(xp.minimum(data, 0).sum(dtype=np.float64)) / int((data < 0).sum())
-    return min(-lowest, 10 * typical)

@@ -7,6 +7,7 @@ or, on v = sqrt(u), where   v descent(u) + alpha A v = 0.
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
+from itertools import repeat
 from typing import Any, ClassVar
 
 from gpudeconv import _checks
@@ -57,37 +58,48 @@ class RegularisedRL(Method):
         return False
 
     @property
+    def _drops_offset(self) -> bool:
+        return self._on_root
+
+    @property
     def _beta(self) -> float | None:
         return self.beta if self.robust else None
 
     def _steps(self, problem: Problem) -> Iterator[Array]:
+        if self.scheme == "semi-implicit":
+            return self._semi_implicit(problem)
         if self.scheme == "accelerated":
-            return self._accelerated(problem)
-        return self._classic(problem) if self.scheme == "classic" else self._semi_implicit(problem)
+            return self._majorised(problem, problem.smooth_start(), momenta(), self._LAG)
+        if self._on_root:  # sign splitting has no stable form there
+            return self._majorised(problem, problem.image_start(), repeat(0.0), lag=1)
+        return self._sign_splitting(problem)
 
     def _finish(self, problem: Problem, estimate: Array) -> Array:
         # Smoothing sqrt(u) loses light. A plain step puts it back where the data say it was.
         return problem.corrected(estimate, self._beta) if self._on_root else estimate
 
-    def _classic(self, problem: Problem) -> Iterator[Array]:
-        """Sign splitting: equation (25) of Persch 2013."""
-        xp, root, beta = problem.backend.xp, self._on_root, self._beta
+    def _sign_splitting(self, problem: Problem) -> Iterator[Array]:
+        """Equation (25) of Persch 2013."""
+        xp, beta = problem.backend.xp, self._beta
         estimate, diffusion = problem.image_start(), self._diffusion(problem)
-        divergence, spare = problem.empty(), problem.empty()
-        roots = problem.empty() if root else None
-        sensitivity = problem.sensitivity if beta is None else problem.empty()
-        weights = None if beta is None else xp.empty_like(problem.data)
+        divergence, sensitivity = problem.empty(), problem.sensitivity
+        if beta is not None:
+            kept, sensitivity, weights = (
+                problem.empty(),
+                problem.empty(),
+                xp.empty_like(problem.data),
+            )
+        stiffness, weak = self._alpha * diffusion.largest_rate, 0.4 / problem.blur.axes[0].step
         while True:
-            smoothed = xp.sqrt(estimate, out=roots) if root else estimate
-            diffusion.steer(smoothed, [divergence, spare])
-            diffusion.divergence(divergence, smoothed)
+            diffusion.steer(estimate, divergence)
+            diffusion.divergence(divergence, estimate)
             descent = problem.descent(estimate, beta)
             if beta is not None:
-                xp.copyto(spare, descent)
-                descent = spare
+                xp.copyto(kept, descent)
+                descent = kept
                 problem.robust_sensitivity(sensitivity, weights, beta)
             fields = [estimate, descent, sensitivity, divergence]
-            problem.backend.pointwise("sign_split_step", fields, self._alpha, root)
+            problem.backend.pointwise("sign_split_step", fields, self._alpha, stiffness, weak)
             yield estimate
 
     def _semi_implicit(self, problem: Problem) -> Iterator[Array]:
@@ -97,7 +109,7 @@ class RegularisedRL(Method):
         spare, weight, source = problem.empty(), problem.empty(), problem.empty()
         rule = Rule.POISSON_ROOT if root else Rule.POSITIVE
         while True:
-            diffusion.steer(xp.sqrt(estimate, out=spare) if root else estimate, [weight, source])
+            diffusion.steer(xp.sqrt(estimate, out=spare) if root else estimate, weight)
             fields = [weight, source, estimate, problem.descent(estimate, self._beta)]
             problem.backend.pointwise("semi_implicit_system", fields, self.tau, root)
             estimate, spare = diffusion.relax(
@@ -107,18 +119,19 @@ class RegularisedRL(Method):
                 estimate *= estimate
             yield estimate
 
-    def _accelerated(self, problem: Problem) -> Iterator[Array]:
-        """Momentum on a step that minimises Richardson-Lucy's surrogate plus the regulariser."""
+    def _majorised(
+        self, problem: Problem, estimate: Array, momenta: Iterator[float], lag: int
+    ) -> Iterator[Array]:
+        """Minimise Richardson-Lucy's surrogate plus the regulariser, then extrapolate."""
         pointwise, root = problem.backend.pointwise, self._on_root
-        estimate, diffusion = problem.smooth_start(), self._diffusion(problem)
+        diffusion = self._diffusion(problem)
         ahead, spare, source = estimate.copy(), problem.empty(), problem.empty()
-        scratch = problem.backend.xp.empty_like(estimate[:1])
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
-        for step, momentum in enumerate(momenta()):
+        for step, momentum in enumerate(momenta):
             descent = problem.descent(ahead, self._beta)
             pointwise("poisson_system", [source, ahead, descent, weight], root)
-            if step % self._LAG == 0:
-                diffusion.steer(ahead, [spare, scratch])
+            if step % lag == 0:
+                diffusion.steer(ahead, spare)
             ahead, spare = diffusion.relax(
                 ahead, spare, weight, source, rule, self._alpha, self.omega, self.sweeps
             )
@@ -132,7 +145,7 @@ class RegularisedRL(Method):
 
     def _fields(self) -> tuple[int, int]:
         """The object fields and data volumes of the scheme, without its diffusion."""
-        robust, root = bool(self.robust), self._on_root
-        if self.scheme == "classic":
-            return 3 + robust + 2 * root, 2 * robust
-        return 4 + root, robust
+        robust = bool(self.robust)
+        if self.scheme == "classic" and not self._on_root:
+            return 2 + 2 * robust, 2 * robust
+        return 4, robust

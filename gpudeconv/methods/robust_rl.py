@@ -64,7 +64,7 @@ class RobustRL(RegularisedRL):
     }
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "iterations": 50,
-        "alpha": 0.001,
+        "alpha": 0.0003,
         "contrast": 3.0,
         "robust": True,
         "beta": 50.0,
@@ -73,7 +73,9 @@ class RobustRL(RegularisedRL):
     def _diffusion(self, problem: Problem) -> Diffusion:
         assert self.contrast is not None
         like = problem.sensitivity
-        return IsotropicDiffusion(problem.backend, problem.grid, like, self.penaliser, self.contrast)
+        return IsotropicDiffusion(
+            problem.backend, problem.grid, like, self.penaliser, self.contrast
+        )
 
     def _volumes(self) -> tuple[int, int, int]:
         fields, data = self._fields()

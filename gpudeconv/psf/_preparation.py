@@ -20,7 +20,9 @@ def misplacement(values: np.ndarray) -> str | None:
     centre = np.array([(values * position).sum() for position in positions]) / values.sum()
     far = (abs(peak - origin) > shape / 8) & (abs(centre - origin) > shape / 8)
     if far.any():
-        return f"is far off centre, with its peak at {_text(peak)} and its origin at {_text(origin)}"
+        return (
+            f"is far off centre, with its peak at {_text(peak)} and its origin at {_text(origin)}"
+        )
     return None
 
 

@@ -1,7 +1,5 @@
 """Diffusion along structures rather than across them (Persch 2013, section 3)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gpudeconv.backend import Array, Backend, Grid
@@ -23,19 +21,22 @@ class AnisotropicDiffusion(Diffusion):
     ) -> None:
         super().__init__(backend, grid, backend.xp.empty((6, *like.shape[1:]), like.dtype))
         self._fibre, self._contrast = structure == "fibre", contrast
+        self._spare = backend.xp.empty(like.shape[1:], like.dtype)
         self._inner, self._outer = (
             [backend.asarray(gaussian_taps(width / h).astype(like.dtype)) for h in grid.spacing]
             for width in (sigma, rho)
         )
 
-    def steer(self, field: Array, scratch: Sequence[Array]) -> None:
+    def steer(self, field: Array, scratch: Array) -> None:
         backend, grid = self.backend, self.grid
-        smoothed, spare = scratch[0][0], scratch[1][0]
+        smoothed, spare = scratch[0], self._spare
         for channel in range(len(field)):
             backend.smooth(smoothed, field[channel], self._inner, grid, [smoothed, spare])
             backend.add_structure(self.tensor, smoothed, grid, channel == 0)
         for part in range(6):
-            backend.smooth(self.tensor[part], self.tensor[part], self._outer, grid, [smoothed, spare])
+            backend.smooth(
+                self.tensor[part], self.tensor[part], self._outer, grid, [smoothed, spare]
+            )
         backend.diffusion_tensor(self.tensor, self._contrast, self._fibre)
 
 

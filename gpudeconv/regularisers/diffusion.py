@@ -1,7 +1,6 @@
 """The one interface through which a method knows its regulariser."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 from gpudeconv.backend import Array, Backend, Grid, Rule
 
@@ -12,9 +11,14 @@ class Diffusion(ABC):
     def __init__(self, backend: Backend, grid: Grid, tensor: Array) -> None:
         self.backend, self.grid, self.tensor = backend, grid, tensor
 
+    @property
+    def largest_rate(self) -> float:
+        """A bound on the size of A's eigenvalues."""
+        return 4 * sum(k * k for k in self.grid.inverse_spacing)
+
     @abstractmethod
-    def steer(self, field: Array, scratch: Sequence[Array]) -> None:
-        """Build D from `field`. `scratch` is two fields, which may be overwritten."""
+    def steer(self, field: Array, scratch: Array) -> None:
+        """Build D from `field`. `scratch` is another field, which may be overwritten."""
 
     def divergence(self, out: Array, field: Array) -> None:
         for channel in range(len(field)):

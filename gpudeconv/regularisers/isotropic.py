@@ -1,7 +1,5 @@
 """Diffusion that slows down at edges, equally in every direction (Welk 2010, section 2.1)."""
 
-from collections.abc import Sequence
-
 from gpudeconv.backend import Array, Backend, Grid, Penaliser
 from gpudeconv.regularisers.diffusion import Diffusion
 
@@ -20,7 +18,14 @@ class IsotropicDiffusion(Diffusion):
         super().__init__(backend, grid, backend.xp.empty((1, *like.shape[1:]), like.dtype))
         self._penaliser, self._contrast = PENALISERS[penaliser], contrast
 
-    def steer(self, field: Array, scratch: Sequence[Array]) -> None:
+    @property
+    def largest_rate(self) -> float:
+        total_variation = self._penaliser == Penaliser.TOTAL_VARIATION
+        return super().largest_rate / (2 * self._contrast if total_variation else 1)
+
+    def steer(self, field: Array, scratch: Array) -> None:
         for channel in range(len(field)):
-            self.backend.add_gradient_energy(self.tensor[0], field[channel], self.grid, channel == 0)
+            self.backend.add_gradient_energy(
+                self.tensor[0], field[channel], self.grid, channel == 0
+            )
         self.backend.pointwise("diffusivity", [self.tensor], self._penaliser, self._contrast)

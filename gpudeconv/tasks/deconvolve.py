@@ -87,7 +87,7 @@ def deconvolve(
     with backend.active():
         recording = Recording.of(backend, layout, optics, image, background, mask, dtype)
         method = method._completed()
-        problem = recording.into_problem(getattr(method, "peak", None))
+        problem = recording.into_problem(method)
 
         def result(estimate: Array) -> Array:
             return layout.restore(backend, problem.result(method._finish(problem, estimate)))

@@ -1,4 +1,4 @@
-"""Levels read from the image: its peak, and where the detector saturates."""
+"""Levels read from the image: its peak, its noise, and where the detector saturates."""
 
 from typing import Any
 
@@ -10,14 +10,21 @@ _BLOCK = 3
 _DETECTOR_TOPS = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
 
 
-def peak(xp: Any, data: Array, background: Any) -> float:
-    """The highest mean of a block of 3 × 3 pixels above the background; always positive."""
-    signal = data - background
-    xp.copyto(signal, 0, where=xp.isnan(signal))
+def peak(signal: Array) -> float:
+    """The highest mean of a block of 3 × 3 pixels; always positive."""
     highest = float(block_means(signal, _BLOCK).max())
     # The least that an image of background alone, or of zeros, can be scaled by.
     extreme = max(float(signal.max()), -float(signal.min()))
     return max(highest, extreme / _BLOCK**2) or 1.0
+
+
+def depth_of_noise(xp: Any, signal: Array) -> float:
+    """How far the noise reaches below zero. The rare values deeper still are outliers."""
+    lowest = float(signal.min())
+    if lowest >= 0:
+        return 0.0
+    typical = -float(xp.minimum(signal, 0).sum(dtype=np.float64)) / int((signal < 0).sum())
+    return min(-lowest, 6 * typical)
 
 
 def block_means(field: Array, side: int) -> Array:

@@ -72,7 +72,9 @@ class Layout:
             raise ArgumentError(
                 f"{name} has the shape {array.shape}, which does not fit the image's {self.shape}."
             ) from None
-        array = array[None] if self.channel_axis is None else xp.moveaxis(array, self.channel_axis, 0)
+        array = (
+            array[None] if self.channel_axis is None else xp.moveaxis(array, self.channel_axis, 0)
+        )
         return array if self.ndim == 3 else array[:, None]
 
     def restore(self, backend: Backend, field: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, warn
 from gpudeconv.backend import BOUNDARIES, Array, Backend, Grid
-from gpudeconv.methods import Problem
+from gpudeconv.methods import Method, Problem
 from gpudeconv.operators import Convolution
 from gpudeconv.psf import PSF
 from gpudeconv.psf._preparation import misplacement
@@ -59,7 +59,9 @@ class Optics:
             kernel, spacing = kernel[None], (1.0, *spacing)
         return cls(kernel, Grid(spacing, boundary == "periodic"), boundary, upsample)
 
-    def operator(self, backend: Backend, data_shape: tuple[int, ...], dtype: np.dtype) -> Convolution:
+    def operator(
+        self, backend: Backend, data_shape: tuple[int, ...], dtype: np.dtype
+    ) -> Convolution:
         return Convolution(backend, self.kernel, data_shape, dtype, self.boundary, self.upsample)
 
 
@@ -70,6 +72,8 @@ class Recording:
     data: Array  # a field of our own, with NaN where there is no data
     background: Any  # a float, or a field
     peak: float
+    depth: float  # how far the noise reaches below the background
+    negative: bool  # whether data or background go below zero
 
     @classmethod
     def of(
@@ -103,14 +107,22 @@ class Recording:
                 "them to have them estimated from their surroundings."
             )
         background = _background(backend, layout, background, dtype)
-        return cls(backend, optics, data, background, intensities.peak(xp, data, background))
+        negative = bool((data < 0).any()) or bool(xp.any(xp.asarray(background) < 0))
+        signal = data - background
+        xp.copyto(signal, 0, where=~usable)
+        levels = intensities.peak(signal), intensities.depth_of_noise(xp, signal)
+        return cls(backend, optics, data, background, *levels, negative)
 
-    def into_problem(self, peak: float | None = None) -> Problem:
-        """The problem to solve, which takes over `data`."""
+    def into_problem(self, method: Method) -> Problem:
+        """The problem for this method to solve, which takes over `data`."""
         blur = self.optics.operator(self.backend, self.data.shape, self.data.dtype)
-        return Problem(
-            self.backend, blur, self.data, self.background, self.optics.grid, peak or self.peak
-        )
+        peak = getattr(method, "peak", None) or self.peak
+        # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
+        uniform = isinstance(self.background, float)
+        lift = self.depth - (self.background if uniform else float(self.background.min()))
+        if not method._drops_offset:
+            lift = max(lift, 0.0) if self.negative else 0.0
+        return Problem(self.backend, blur, self.data, self.background, self.optics.grid, peak, lift)
 
 
 def _background(backend: Backend, layout: Layout, background: Any, dtype: np.dtype) -> Any:

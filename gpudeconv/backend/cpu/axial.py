@@ -4,33 +4,24 @@ At a PSF's depth this is faster than a transform along z. It also needs no paddi
 only as many planes as the PSF has, and computes only the planes that were recorded.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpudeconv.backend.cpu.jit import inline, kernel
-from gpudeconv.backend.cpu.simd import (
-    VECTOR_BYTES,
-    imaginary_twice,
-    load,
-    multiply_add,
-    real_twice,
-    splat,
-    store,
-    swap_parts,
-)
+from gpudeconv.backend.cpu.jit import at, inline, kernel
+from gpudeconv.backend.cpu.simd import aligned_zeros, lanes_of, load, splat, store
 from gpudeconv.backend.geometry import Axis
 
 _GROUP = 8  # output planes summed at once: they share each load of the kernel
-_BURST = 16  # vectors fetched from a plane at a time, enough for the prefetcher to help
+_BURST = 8  # complex vectors fetched from a plane at a time, enough for the prefetcher to help
 
 
 class Program(NamedTuple):
     """Which products make up each output plane, for groups of `_GROUP` outputs."""
 
     inputs: int  # planes read; this index itself stands for a plane of zeros
-    starts: np.ndarray  # group g has terms[starts[g]:starts[g + 1]]
-    terms: np.ndarray  # a row: the tap, then the input plane for each output of the group
+    starts: np.ndarray  # group g has the terms from starts[g] to starts[g + 1]
+    terms: np.ndarray  # flat; a term is the tap, then the input plane for each output of the group
     targets: np.ndarray  # for each group and output, its plane, or -1
     adds: np.ndarray  # whether that plane has been written already
 
@@ -63,81 +54,71 @@ def _program(inputs: int, reads: np.ndarray, planes: np.ndarray, step: int) -> P
     adds = np.ones((len(targets), _GROUP), bool)
     adds.flat[np.unique(targets, return_index=True)[1]] = False
     starts = np.cumsum([0, *map(len, terms)])
-    table = np.ascontiguousarray(np.concatenate(terms), np.int32)
+    table = np.concatenate(terms).astype(np.int32).ravel()
     return Program(inputs, starts, table, np.array(targets), adds)
 
 
 @inline
-def _add_product(
-    sums: tuple, real: object, imaginary: object, column: np.ndarray, index: int
-) -> tuple:
-    value = load(column, index)
-    return multiply_add(real, value, sums[0]), multiply_add(imaginary, value, sums[1])
+def _add_product(sums: tuple, re: Any, im: Any, column: np.ndarray, index: int) -> tuple:
+    a, b = load(column, index), load(column, index + lanes_of(column))
+    return sums[0] + re * a - im * b, sums[1] + re * b + im * a
 
 
 @inline
-def _write(planes: np.ndarray, target: int, offset: int, add: bool, sums: tuple, signs: object) -> None:
+def _write(slots: np.ndarray, target: int, offset: int, add: bool, sums: tuple) -> None:
     if target >= 0:
-        index = target * planes.shape[1] + offset
-        value = multiply_add(swap_parts(sums[1]), signs, sums[0])
-        if add:
-            value = multiply_add(load(planes, index), splat(planes.dtype.type(1)), value)
-        store(planes, index, value)
+        for part in range(2):
+            index = target * slots.shape[1] + offset + part * lanes_of(slots)
+            store(slots, index, sums[part] + load(slots, index) if add else sums[part])
 
 
 @kernel
 def convolve_columns(
-    planes: np.ndarray,
+    slots: np.ndarray,
     transfer: np.ndarray,
     conjugate: bool,
-    inputs: int,
-    starts: np.ndarray,
-    terms: np.ndarray,
-    targets: np.ndarray,
-    adds: np.ndarray,
+    program: tuple,
     start: int,
     stop: int,
 ) -> None:
-    """Run a program in place, on vectors `start` to `stop` of every row of `planes`.
+    """Run a program in place, on complex vectors `start` to `stop` of every plane's spectrum.
 
-    Complex numbers are interleaved. `transfer` is (vector, tap, lane).
+    `transfer` is (complex vector, tap, its numbers).
     """
-    lanes = VECTOR_BYTES // planes.itemsize
-    taps, depth = transfer.shape[1], (inputs + 1) * lanes
-    columns = np.zeros(_BURST * depth + lanes, planes.dtype)
-    aligned = -np.int64(columns.ctypes.data) % VECTOR_BYTES // planes.itemsize
-    pattern = np.empty(lanes, planes.dtype)
-    for lane in range(lanes):
-        pattern[lane] = 1 if (lane % 2 == 0) == conjugate else -1
-    signs, zero = load(pattern, 0), splat(planes.dtype.type(0))
+    inputs, starts, terms, targets, adds = program
+    lanes = lanes_of(slots)
+    pair, taps, depth = 2 * lanes, transfer.shape[1], (inputs + 1) * 2 * lanes
+    columns = aligned_zeros(_BURST * depth, slots.dtype)
+    zero, sign = splat(slots.dtype.type(0)), splat(slots.dtype.type(-1 if conjugate else 1))
 
     for first in range(start, stop, _BURST):
         burst = min(_BURST, stop - first)
         for plane in range(inputs):
             for vector in range(burst):
-                value = load(planes, plane * planes.shape[1] + (first + vector) * lanes)
-                store(columns, aligned + vector * depth + plane * lanes, value)
+                source = plane * slots.shape[1] + (first + vector) * pair
+                store(columns, vector * depth + plane * pair, load(slots, source))
+                store(columns, vector * depth + plane * pair + lanes, load(slots, source + lanes))
         for vector in range(burst):
-            base, offset = aligned + vector * depth, (first + vector) * lanes
+            base, offset = vector * depth, (first + vector) * pair
             for group in range(len(targets)):
                 s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = (zero, zero)
                 for row in range(starts[group], starts[group + 1]):
-                    t = np.uint64(row)
-                    weight = load(transfer, offset * taps + terms[t, 0] * lanes)
-                    re, im = real_twice(weight), imaginary_twice(weight)
-                    s0 = _add_product(s0, re, im, columns, base + terms[t, 1] * lanes)
-                    s1 = _add_product(s1, re, im, columns, base + terms[t, 2] * lanes)
-                    s2 = _add_product(s2, re, im, columns, base + terms[t, 3] * lanes)
-                    s3 = _add_product(s3, re, im, columns, base + terms[t, 4] * lanes)
-                    s4 = _add_product(s4, re, im, columns, base + terms[t, 5] * lanes)
-                    s5 = _add_product(s5, re, im, columns, base + terms[t, 6] * lanes)
-                    s6 = _add_product(s6, re, im, columns, base + terms[t, 7] * lanes)
-                    s7 = _add_product(s7, re, im, columns, base + terms[t, 8] * lanes)
-                _write(planes, targets[group, 0], offset, adds[group, 0], s0, signs)
-                _write(planes, targets[group, 1], offset, adds[group, 1], s1, signs)
-                _write(planes, targets[group, 2], offset, adds[group, 2], s2, signs)
-                _write(planes, targets[group, 3], offset, adds[group, 3], s3, signs)
-                _write(planes, targets[group, 4], offset, adds[group, 4], s4, signs)
-                _write(planes, targets[group, 5], offset, adds[group, 5], s5, signs)
-                _write(planes, targets[group, 6], offset, adds[group, 6], s6, signs)
-                _write(planes, targets[group, 7], offset, adds[group, 7], s7, signs)
+                    t = row * (_GROUP + 1)
+                    tap = offset * taps + terms[at(t)] * pair
+                    re, im = load(transfer, tap), sign * load(transfer, tap + lanes)
+                    s0 = _add_product(s0, re, im, columns, base + terms[at(t + 1)] * pair)
+                    s1 = _add_product(s1, re, im, columns, base + terms[at(t + 2)] * pair)
+                    s2 = _add_product(s2, re, im, columns, base + terms[at(t + 3)] * pair)
+                    s3 = _add_product(s3, re, im, columns, base + terms[at(t + 4)] * pair)
+                    s4 = _add_product(s4, re, im, columns, base + terms[at(t + 5)] * pair)
+                    s5 = _add_product(s5, re, im, columns, base + terms[at(t + 6)] * pair)
+                    s6 = _add_product(s6, re, im, columns, base + terms[at(t + 7)] * pair)
+                    s7 = _add_product(s7, re, im, columns, base + terms[at(t + 8)] * pair)
+                _write(slots, targets[group, 0], offset, adds[group, 0], s0)
+                _write(slots, targets[group, 1], offset, adds[group, 1], s1)
+                _write(slots, targets[group, 2], offset, adds[group, 2], s2)
+                _write(slots, targets[group, 3], offset, adds[group, 3], s3)
+                _write(slots, targets[group, 4], offset, adds[group, 4], s4)
+                _write(slots, targets[group, 5], offset, adds[group, 5], s5)
+                _write(slots, targets[group, 6], offset, adds[group, 6], s6)
+                _write(slots, targets[group, 7], offset, adds[group, 7], s7)

@@ -105,7 +105,9 @@ def _sweep(arrays: Sequence[Array], grid: Grid, rule: int, alpha: float, omega: 
     scales = [z * z / 2, y * y / 2, x * x / 2, z * y / 4, z * x / 4, y * x / 4]
     numbers = _cast(arrays[0], [alpha * scale for scale in scales])
     kernel = stencil.sweep_kernel(rule, len(arrays[2]) == 6)
-    _over_rows(kernel, arrays, grid, numbers, arrays[0].dtype.type(omega))
+    out, omega = arrays[0], arrays[0].dtype.type(omega)
+    work = partial(kernel, *map(_flat, arrays), out.shape, grid.periodic, numbers, omega)
+    threads.split(work, out.shape[1], out.size)
 
 
 def _over_rows(

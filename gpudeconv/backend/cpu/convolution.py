@@ -5,41 +5,28 @@ the plane of the result, so a convolution needs no other memory of the volume's 
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from scipy import fft
+from numpy.lib.stride_tricks import as_strided
 
 from gpudeconv.backend import threads
-from gpudeconv.backend.cpu import axial
-from gpudeconv.backend.cpu.jit import at, kernel
-from gpudeconv.backend.cpu.simd import VECTOR_BYTES
+from gpudeconv.backend.cpu import axial, fft, planes
+from gpudeconv.backend.cpu.simd import VECTOR_BYTES, aligned_zeros
 from gpudeconv.backend.geometry import Axis
 
 
-class _Side(NamedTuple):
-    """The object or the data, and how its planes are extended for the transform."""
-
-    shape: tuple[int, ...]
-    rows: np.ndarray
-    columns: np.ndarray
-    lead: int
+def _layout(axes: Sequence[Axis], dtype: np.dtype) -> planes.Layout:
+    return planes.Layout.of(axes[1].fft_size(), axes[2].fft_size(), VECTOR_BYTES // dtype.itemsize)
 
 
-def transform_shape(axes: Sequence[Axis]) -> tuple[int, int]:
-    # SciPy has a pass for the factor 7 in complex transforms, but not in real ones.
-    return axes[1].fft_size(), axes[2].fft_size((2, 3, 5))
-
-
-def slot_size(axes: Sequence[Axis], itemsize: int) -> int:
-    """Real numbers in a slot: a spectrum, rounded up to an odd count of vectors.
-
-    With an even count, the same frequency of many planes can compete for one cache set.
-    """
-    height, width = transform_shape(axes)
-    lanes = VECTOR_BYTES // itemsize
-    return (-(-height * (width // 2 + 1) * 2 // lanes) | 1) * lanes
+def workspace_size(axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
+    """The numbers that a convolver holds, with each thread's strips."""
+    layout, z = _layout(axes, dtype), axes[0]
+    working = threads.get_threads() if z.object_size >= threads.get_threads() else 1
+    spectra = (channels * z.object_size + z.taps) * layout.bands * layout.band_size
+    return spectra + working * layout.strips * layout.strip_size
 
 
 class CpuConvolver:
@@ -47,128 +34,94 @@ class CpuConvolver:
         self, weights: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> None:
         z, y, x = axes
-        self._plane = transform_shape(axes)
-        self._object = _Side(tuple(a.object_size for a in axes), y.source, x.source, x.lead)
-        self._data = _Side(
-            tuple(a.data_size for a in axes), np.arange(y.data_size), np.arange(x.data_size), 0
+        height, width = y.fft_size(), x.fft_size()
+        self._layout = _layout(axes, dtype)
+        self._plans = tuple(fft.plan(height, dtype)), tuple(fft.plan(width, dtype))
+        self._object = planes.Extension(
+            y.object_size, x.object_size, y.source, x.source, y.lead, x.lead
         )
-        self._forward, self._adjoint = axial.forward_program(z), axial.adjoint_program(z)
+        self._data = _unextended(y.data_size, x.data_size)
+        self._depths = z.object_size, z.data_size
+        self._programs = tuple(axial.forward_program(z)), tuple(axial.adjoint_program(z))
 
-        slot, lanes = slot_size(axes, dtype.itemsize), VECTOR_BYTES // dtype.itemsize
-        self._slots = _aligned_zeros((channels, z.object_size, slot), dtype)
-        self._transfer = _aligned_zeros((slot // lanes, z.taps, lanes), dtype)
-        positions = np.ix_(y.tap_positions(self._plane[0]), x.tap_positions(self._plane[1]))
+        pair, size = 2 * VECTOR_BYTES // dtype.itemsize, self._layout.bands * self._layout.band_size
+        # The spare vectors keep one frequency of many planes out of the same cache set.
+        self._slots = _zeros((channels, z.object_size, size + pair), dtype)
+        self._transfer = _zeros((size // pair, z.taps, pair), dtype)
 
-        def transform_taps(start: int, stop: int) -> None:
-            line = np.zeros(slot, dtype)
-            for tap in range(start, stop):
-                padded = np.zeros(self._plane, dtype)
-                np.add.at(padded, positions, weights[tap].astype(dtype))
-                self._spectrum(line)[...] = fft.rfft2(padded, workers=1)
-                self._transfer[:, tap] = line.reshape(-1, lanes)
-
-        threads.split(transform_taps, z.taps, self._transfer.size)
+        # Both spectra of a product are doubled, and the inverse does not normalise.
+        weights = (weights / (4 * height * width)).astype(dtype)
+        rows, columns = y.tap_positions(height)[:, None], x.tap_positions(width)
+        padded, slot = np.empty((1, height, width), dtype), self._slots[0, :1]
+        for tap in range(z.taps):
+            padded.fill(0)
+            np.add.at(padded.reshape(-1), (rows * width + columns).ravel(), weights[tap].ravel())
+            self._transform(padded, slot, _unextended(height, width), inverse=False)
+            self._transfer[:, tap] = slot[0, :size].reshape(-1, pair)
 
     def forward(self, field: np.ndarray) -> np.ndarray:
-        return self._apply(field, self._object, self._data, self._forward, conjugate=False)
+        return self._apply(field, self._object, self._data, adjoint=False)
 
     def adjoint(self, field: np.ndarray) -> np.ndarray:
-        return self._apply(field, self._data, self._object, self._adjoint, conjugate=True)
+        return self._apply(field, self._data, self._object, adjoint=True)
 
     def _apply(
-        self, field: np.ndarray, given: _Side, wanted: _Side, program: axial.Program, conjugate: bool
+        self, field: np.ndarray, given: planes.Extension, wanted: planes.Extension, adjoint: bool
     ) -> np.ndarray:
-        depth, height, width = wanted.shape
-        result = self._slots[:, :depth, : height * width].reshape(-1, *wanted.shape)
+        depth = self._depths[not adjoint]
+        if (
+            field.shape[1:] != (self._depths[adjoint], *given[:2])
+            or field.dtype != self._slots.dtype
+        ):
+            raise ValueError(f"This convolver does not take {field.shape} of {field.dtype}.")
+        result = self._slots[:, :depth, : wanted.height * wanted.width]
+        result = result.reshape(-1, depth, wanted.height, wanted.width)
         for volume, slots, out in zip(field, self._slots, result, strict=True):
-            self._each_plane(self._to_spectrum, volume, slots, given)
+            self._transform(volume, slots, given, inverse=False)
+            operands = (slots, self._transfer, adjoint, self._programs[adjoint])
             threads.split(
-                lambda start, stop, slots=slots: axial.convolve_columns(  # type: ignore[misc]
-                    slots, self._transfer, conjugate, *program, start, stop
-                ),
-                len(self._transfer),
-                slots.size,
+                partial(axial.convolve_columns, *operands), len(self._transfer), slots.size
             )
-            self._each_plane(self._from_spectrum, out, slots, wanted)
+            self._transform(out, slots, wanted, inverse=True)
         return result
 
-    def _each_plane(
-        self, transform: Callable[..., None], volume: np.ndarray, slots: np.ndarray, side: _Side
+    def _transform(
+        self, volume: np.ndarray, slots: np.ndarray, extension: planes.Extension, inverse: bool
     ) -> None:
-        # With fewer planes than threads, the spare threads go to the transforms themselves.
-        workers = max(1, threads.get_threads() // len(volume))
-
-        def work(start: int, stop: int) -> None:
-            for index in range(start, stop):
-                transform(volume[index], self._spectrum(slots[index]), side, workers)
-
-        threads.split(work, len(volume), len(volume) * slots.shape[1])
-
-    def _spectrum(self, slot: np.ndarray) -> np.ndarray:
-        height, width = self._plane[0], self._plane[1] // 2 + 1
-        pairs = slot[: 2 * height * width].view(np.result_type(slot.dtype, np.complex64))
-        return pairs.reshape(height, width)
-
-    def _to_spectrum(
-        self, plane: np.ndarray, spectrum: np.ndarray, side: _Side, workers: int
-    ) -> None:
-        rows, width = len(side.rows), self._plane[1]
-        if plane.shape != (rows, width):
-            padded = np.empty((rows, width), plane.dtype)
-            _extend(padded, plane, side.rows, side.columns, side.lead)
-            plane = padded
-        spectrum[:rows] = fft.rfft(plane, workers=workers)  # rows of padding need no transform
-        spectrum[rows:] = 0
-        transformed = fft.fft(spectrum, axis=0, overwrite_x=True, workers=workers)
-        if not np.may_share_memory(transformed, spectrum):  # SciPy may, but need not, overwrite
-            spectrum[...] = transformed
-
-    def _from_spectrum(
-        self, plane: np.ndarray, spectrum: np.ndarray, side: _Side, workers: int
-    ) -> None:
-        mixed = fft.ifft(spectrum, axis=0, overwrite_x=True, workers=workers)
-        padded = fft.irfft(mixed[: len(side.rows)], self._plane[1], workers=workers)
-        if plane.shape == (len(side.rows), len(side.columns)):
-            plane[...] = padded[:, : len(side.columns)]
+        if not volume[0].flags.c_contiguous or volume.strides[0] < 0:
+            volume = np.ascontiguousarray(volume)
+        depth, stride = len(volume), volume.strides[0] // volume.itemsize
+        flat = as_strided(volume, ((depth - 1) * stride + volume[0].size,), (volume.itemsize,))
+        if depth >= threads.get_threads():
+            settings = (tuple(self._layout), tuple(extension), *self._plans, inverse)
+            work = partial(planes.transform_planes, flat, stride, slots, *settings)
+            threads.split(work, depth, depth * slots.shape[1])
         else:
-            _fold_back(plane, padded, side.rows, side.columns, side.lead)
+            for z in range(depth):
+                self._share_plane(flat[z * stride :], slots[z], extension, inverse)
+
+    def _share_plane(
+        self, plane: np.ndarray, spectrum: np.ndarray, extension: planes.Extension, inverse: bool
+    ) -> None:
+        """With fewer planes than threads, the threads share each stage of a plane."""
+        count, strip_size, bands, _ = layout = tuple(self._layout)
+        plan_y, plan_x = self._plans
+        strips = _zeros((count * strip_size,), plane.dtype)
+        move_rows, rows = planes.spread_rows, len(plan_y[2])
+        if inverse:
+            move_rows, rows = planes.collect_rows, extension.height
+        stages = [
+            (partial(move_rows, strips, layout, plane, tuple(extension)), rows),
+            (partial(planes.transform_strips, strips, layout, spectrum, plan_y, inverse), count),
+            (partial(planes.transform_bands, spectrum, layout, plan_x, inverse), bands),
+        ]
+        for work, items in reversed(stages) if inverse else stages:
+            threads.split(work, items, spectrum.size // 4)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape)
-    memory = np.zeros(size + VECTOR_BYTES // dtype.itemsize, dtype)
-    skip = -memory.ctypes.data % VECTOR_BYTES // dtype.itemsize
-    return memory[skip : skip + size].reshape(shape)
+def _unextended(height: int, width: int) -> planes.Extension:
+    return planes.Extension(height, width, np.arange(height), np.arange(width), 0, 0)
 
 
-@kernel
-def _extend(
-    padded: np.ndarray, plane: np.ndarray, rows: np.ndarray, columns: np.ndarray, lead: int
-) -> None:
-    width = plane.shape[1]
-    for y in range(len(rows)):
-        line, out = plane[rows[y]], padded[y]
-        for x in range(lead):
-            out[x] = line[columns[x]]
-        for x in range(width):
-            out[at(lead + x)] = line[x]
-        for x in range(lead + width, len(columns)):
-            out[x] = line[columns[x]]
-        out[len(columns) :] = 0
-
-
-@kernel
-def _fold_back(
-    plane: np.ndarray, padded: np.ndarray, rows: np.ndarray, columns: np.ndarray, lead: int
-) -> None:
-    """The adjoint of `_extend`."""
-    width = plane.shape[1]
-    plane[:] = 0
-    for y in range(len(rows)):
-        line, extended = plane[rows[y]], padded[y]
-        for x in range(lead):
-            line[columns[x]] += extended[x]
-        for x in range(width):
-            line[x] += extended[at(lead + x)]
-        for x in range(lead + width, len(columns)):
-            line[columns[x]] += extended[x]
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return aligned_zeros.py_func(math.prod(shape), dtype).reshape(shape)  # type: ignore[attr-defined]

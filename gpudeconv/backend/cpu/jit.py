@@ -21,8 +21,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper that LLVM must merge into its caller's loop."""
-    return numba.njit(function, forceinline=True, **_OPTIONS)
+    """Compile a helper that LLVM must merge into its caller's loop. It may not allocate.
+
+    Without its runtime, Numba does not count references to the arrays passed in, which would
+    be two atomic operations an array and a call.
+    """
+    return numba.njit(function, forceinline=True, _nrt=False, **_OPTIONS)
 
 
 @inline

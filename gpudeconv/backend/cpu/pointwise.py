@@ -95,16 +95,20 @@ def sign_split_step(
     sensitivity: ndarray,
     divergence: ndarray,
     alpha: float,
-    root: float,
+    stiffness: float,
+    weak: float,
 ) -> None:
-    """Equation (25) of Persch 2013. With `root`, the divergence is that of sqrt(estimate)."""
+    """Equation (25) of Persch 2013.
+
+    The step is explicit, and stable while sensitivity > stiffness * estimate. Where the data are
+    `weak`, as outside the field of view, it is damped to that; its fixed points stay the same.
+    """
     zero, tiny = estimate.dtype.type(0), estimate.dtype.type(TINY)
     for i in range(len(estimate)):
         pull = alpha * divergence[i]
-        if root:
-            pull /= np.sqrt(estimate[i])
-        gain = max(sensitivity[i] + descent[i], zero) + max(pull, zero)
-        estimate[i] = max(estimate[i] * gain / (sensitivity[i] - min(pull, zero)), tiny)
+        weight = max(sensitivity[i], min(stiffness * estimate[i], weak))
+        gain = max(weight + descent[i], zero) + max(pull, zero)
+        estimate[i] = max(estimate[i] * gain / (weight - min(pull, zero)), tiny)
 
 
 @kernel

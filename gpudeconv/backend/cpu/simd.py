@@ -1,24 +1,31 @@
-"""Explicit 64-byte vectors for Numba.
+"""Explicit 64-byte vectors for Numba, with arithmetic among themselves and with numbers.
 
-LLVM vectorises only an innermost loop, which puts a filter's running sums in memory. These
-few operations keep them in registers. LLVM splits them to whatever width the processor has.
-Nothing here checks bounds.
+Left alone, LLVM vectorises only an innermost loop, at half this width, and checks every pair of
+arrays for overlap on every row. It splits these vectors to whatever width the processor has.
+Arrays are contiguous and indexed flat. Nothing here checks bounds.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from gpudeconv.backend.cpu.jit import kernel
 
 VECTOR_BYTES = 64
+_FLAGS = ["contract", "nnan", "nsz"]
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+        self.lanes = lanes or VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype}, {self.lanes})")
 
 
 @register_model(_Vector)
@@ -28,31 +35,91 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    vector = context.get_value_type(_Vector(array_type.dtype))
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+def _address(context: Any, builder: Any, vector: _Vector, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _broadcast(context: Any, builder: Any, vector: _Vector, kind: Any, value: Any) -> Any:
+    if isinstance(kind, _Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    number = context.cast(builder, value, kind, vector.dtype)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * vector.lanes)
+
+
+def _loader(vector: _Vector) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, vector, signature.args[0], *arguments[:2])
+        return builder.load(address, align=4)
+
+    return generate
+
+
+def _lanewise(operation: Callable[..., Any], *kinds: Any) -> Any:
+    """Type and generate operation(builder, *vectors), where numbers stand for vectors."""
+    vector = next(kind for kind in kinds if isinstance(kind, _Vector))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args, arguments, strict=True)
+        return operation(builder, *(_broadcast(context, builder, vector, *pair) for pair in pairs))
+
+    return vector(*kinds), generate
+
+
+def _call(name: str) -> Callable[..., Any]:
+    def operation(builder: Any, value: Any) -> Any:
+        bits = 32 if isinstance(value.type.element, ir.FloatType) else 64
+        kind, full_name = (
+            ir.FunctionType(value.type, [value.type]),
+            f"llvm.{name}.v{value.type.count}f{bits}",
+        )
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, full_name), [value]
+        )
+
+    return operation
+
+
+def _select(builder: Any, left: Any, right: Any, above: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), above, otherwise)
+
+
+@intrinsic
+def lanes_of(typing: Any, array: Any) -> Any:
+    """How many of this array's elements fill a vector, as a constant."""
+    lanes = _Vector(array.dtype).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, lanes)
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """The vector that starts at this flat index of a contiguous array."""
+    vector = _Vector(array.dtype)
+    return vector(array, types.intp), _loader(vector)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args[0], *arguments), align=4)
 
-    return _Vector(array.dtype)(array, types.intp), generate
+@intrinsic
+def load_one(typing: Any, array: Any, index: Any) -> Any:
+    """A vector of one lane, which lets the code for vectors serve at a row's ends too."""
+    vector = _Vector(array.dtype, 1)
+    return vector(array, types.intp), _loader(vector)
+
+
+@intrinsic
+def load_like(typing: Any, array: Any, index: Any, like: Any) -> Any:
+    return like(array, types.intp, like), _loader(like)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature.args[0], *arguments[:2])
+        address = _address(context, builder, vector, array, *arguments[:2])
         builder.store(arguments[2], address, align=4)
 
     return types.none(array, types.intp, vector), generate
@@ -62,36 +129,83 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 def splat(typing: Any, value: Any) -> Any:
     """A vector with `value` in every lane."""
     vector = _Vector(value)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * vector.lanes)
-
-    return vector(value), generate
+    return vector(value), lambda context, builder, _, arguments: _broadcast(
+        context, builder, vector, value, arguments[0]
+    )
 
 
 @intrinsic
-def multiply_add(typing: Any, left: Any, right: Any, total: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(arguments[0], arguments[1], flags=["contract"])
-        return builder.fadd(product, arguments[2], flags=["contract"])
-
-    return total(left, right, total), generate
+def sqrt(typing: Any, value: Any) -> Any:
+    return _lanewise(_call("sqrt"), value)
 
 
-def _pair_shuffle(first: int, second: int) -> Any:
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    return _lanewise(_call("fabs"), value)
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    return _lanewise(lambda builder, a, b: _select(builder, a, b, a, b), left, right)
+
+
+@intrinsic
+def smaller(typing: Any, left: Any, right: Any) -> Any:
+    return _lanewise(lambda builder, a, b: _select(builder, a, b, b, a), left, right)
+
+
+@intrinsic
+def if_above(typing: Any, left: Any, right: Any, above: Any, otherwise: Any) -> Any:
+    """`above` in the lanes where left > right."""
+    return _lanewise(_select, left, right, above, otherwise)
+
+
+@intrinsic
+def transpose(
+    typing: Any, out: Any, to: Any, out_stride: Any, array: Any, start: Any, stride: Any
+) -> Any:
+    """Transpose a square of as many vectors as a vector has lanes."""
+    vector = _Vector(array.dtype)
+    lanes, half = vector.lanes, vector.lanes // 2
+    zips = [[first + lane // 2 + lane % 2 * lanes for lane in range(lanes)] for first in (0, half)]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def addresses(kind: Any, array: Any, first: Any, step: Any) -> list[Any]:
+            rows = (builder.add(first, builder.mul(step, step.type(row))) for row in range(lanes))
+            return [_address(context, builder, vector, kind, array, row) for row in rows]
+
+        rows = [builder.load(address, align=4) for address in addresses(array, *arguments[3:])]
+        for _ in range(lanes.bit_length() - 1):  # log2(lanes) perfect shuffles
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [_shuffle(builder, *pair, order) for pair in pairs for order in zips]
+        for row, address in zip(rows, addresses(out, *arguments[:3]), strict=True):
+            builder.store(row, address, align=4)
+
+    return types.none(out, types.intp, types.intp, array, types.intp, types.intp), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
     @intrinsic
-    def shuffle(typing: Any, vector: Any) -> Any:
-        order = [pair + part for pair in range(0, vector.lanes, 2) for part in (first, second)]
-        return vector(vector), lambda context, builder, signature, arguments: _shuffle(
-            builder, arguments[0], order
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return _lanewise(
+            lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS), left, right
         )
 
-    return shuffle
+    @overload(operation, jit_options={"forceinline": True})
+    def select(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        if isinstance(left, _Vector) or isinstance(right, _Vector):
+            return lambda left, right: apply(left, right)
 
 
-# For vectors of interleaved complex numbers.
-real_twice = _pair_shuffle(0, 0)
-imaginary_twice = _pair_shuffle(1, 1)
-swap_parts = _pair_shuffle(1, 0)
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@kernel
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """Memory in which no vector straddles two cache lines."""
+    memory = np.zeros(size + VECTOR_BYTES, dtype)
+    skip = -np.int64(memory.ctypes.data) % VECTOR_BYTES // memory.itemsize
+    return memory[skip : skip + size]

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from gpudeconv.backend.cpu.jit import at, fold, inline, kernel
-from gpudeconv.backend.cpu.simd import VECTOR_BYTES, load, multiply_add, splat, store
+from gpudeconv.backend.cpu.simd import lanes_of, load, splat, store
 
 
 @inline
@@ -12,7 +12,7 @@ def _filter_line(
     out: ndarray, first: int, source: ndarray, starts: ndarray, taps: ndarray, width: int
 ) -> None:
     """out[first + x] = sum over t of taps[t] * source[starts[t] + x]."""
-    lanes, zero = VECTOR_BYTES // out.itemsize, out.dtype.type(0)
+    lanes, zero = lanes_of(out), out.dtype.type(0)
     if width < lanes:
         for x in range(width):
             total = zero
@@ -27,17 +27,17 @@ def _filter_line(
         s0 = s1 = s2 = s3 = splat(zero)
         for t in range(len(taps)):
             tap, line = splat(taps[t]), starts[t]
-            s0 = multiply_add(tap, load(source, line + x0), s0)
-            s1 = multiply_add(tap, load(source, line + x1), s1)
-            s2 = multiply_add(tap, load(source, line + x2), s2)
-            s3 = multiply_add(tap, load(source, line + x3), s3)
+            s0 = s0 + tap * load(source, line + x0)
+            s1 = s1 + tap * load(source, line + x1)
+            s2 = s2 + tap * load(source, line + x2)
+            s3 = s3 + tap * load(source, line + x3)
         store(out, first + x0, s0)
         store(out, first + x1, s1)
         store(out, first + x2, s2)
         store(out, first + x3, s3)
 
 
-@inline
+@kernel
 def _line_starts(size: int, radius: int, stride: int, periodic: bool) -> ndarray:
     """Where lines -radius to size + radius start, with those outside folded back in."""
     starts = np.empty(size + 2 * radius, np.int64)
@@ -77,7 +77,12 @@ def smooth_planes(
 
 @kernel
 def smooth_depth(
-    volume: ndarray, shape: tuple[int, int, int], periodic: bool, taps: ndarray, start: int, stop: int
+    volume: ndarray,
+    shape: tuple[int, int, int],
+    periodic: bool,
+    taps: ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """Filter along z, for positions `start` to `stop` of the flattened plane."""
     nz, area, most = shape[0], shape[1] * shape[2], 512

@@ -1,9 +1,23 @@
 """Gradients, and the structure and diffusion tensors. kernels/tensor.cu has the derivation."""
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
 from gpudeconv.backend.cpu.jit import at, inline, kernel, neighbour_rows
+from gpudeconv.backend.cpu.simd import (
+    aligned_zeros,
+    if_above,
+    lanes_of,
+    larger,
+    load,
+    magnitude,
+    smaller,
+    splat,
+    sqrt,
+    store,
+)
 
 _TIE = 1e-3  # eigenvalues closer than this, relatively, share their diffusivities
 _CHUNK = 256
@@ -81,7 +95,7 @@ def add_structure(
 
 
 @inline
-def _form(m: tuple, a: tuple, b: tuple) -> float:
+def _form(m: tuple, a: tuple, b: tuple) -> Any:
     """a' M b, for a symmetric M as (zz, yy, xx, zy, zx, yx)."""
     return (
         a[0] * (m[0] * b[0] + m[3] * b[1] + m[4] * b[2])
@@ -94,62 +108,60 @@ def _form(m: tuple, a: tuple, b: tuple) -> float:
 def _lone_eigenvector(j: tuple) -> tuple:
     """The unit eigenvector whose eigenvalue lies farthest from the other two.
 
-    Also whether that eigenvalue is the largest, and how distinct the three are, from 0 to 1.
+    Also a number that is negative if that eigenvalue is the smallest, and how distinct the
+    three are, from 0 to 1.
     """
-    real = type(j[0])
-    zero, one, tiny = real(0), real(1), real(1e-18)
-    mean = (j[0] + j[1] + j[2]) * real(1 / 3)
-    unit = one / (mean + tiny)
+    mean = (j[0] + j[1] + j[2]) * (1 / 3)
+    unit = 1 / (mean + 1e-18)
     a, b, c = (j[0] - mean) * unit, (j[1] - mean) * unit, (j[2] - mean) * unit
     d, e, f = j[3] * unit, j[4] * unit, j[5] * unit
-    spread = np.sqrt((a * a + b * b + c * c) * real(1 / 6) + (d * d + e * e + f * f) * real(1 / 3))
-    unit = one / (spread + tiny)
+    spread = sqrt((a * a + b * b + c * c) * (1 / 6) + (d * d + e * e + f * f) * (1 / 3))
+    unit = 1 / (spread + 1e-18)
     a, b, c, d, e, f = a * unit, b * unit, c * unit, d * unit, e * unit, f * unit
 
     determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
-    size = min(abs(determinant), real(2))
-    root = real(1.7320508) + size * (real(0.1594) - real(0.0128) * size)
+    size = smaller(magnitude(determinant), 2)
+    root = 1.7320508 + size * (0.1594 - 0.0128 * size)
     for _ in range(2):
-        root = (real(2) * root * root * root + size) / (real(3) * (root * root - one))
-    root = root if determinant >= zero else -root
+        root = (2 * root * root * root + size) / (3 * (root * root - 1))
+    root = if_above(0, determinant, 0 - root, root)
 
     a, b, c = a - root, b - root, c - root
     zz, yy, xx = b * c - f * f, a * c - e * e, a * b - d * d
     zy, zx, yx = e * f - d * c, d * f - e * b, d * e - a * f
-    v = (zz, zy, zx) if zz >= yy else (zy, yy, yx)
-    v = v if max(zz, yy) >= xx else (zx, yx, xx)
-    unit = one / np.sqrt(v[0] * v[0] + v[1] * v[1] + v[2] * v[2])
-    distinct = min(spread * real(1 / _TIE), one)
-    return (v[0] * unit, v[1] * unit, v[2] * unit), determinant >= zero, distinct
+    rival = larger(zz, yy)
+    z = if_above(xx, rival, zx, if_above(yy, zz, zy, zz))
+    y = if_above(xx, rival, yx, if_above(yy, zz, yy, zy))
+    x = if_above(xx, rival, xx, if_above(yy, zz, yx, zx))
+    unit = 1 / sqrt(z * z + y * y + x * x)
+    return (z * unit, y * unit, x * unit), determinant, smaller(spread * (1 / _TIE), 1)
 
 
 @inline
-def _diffusion(j: tuple, scale: float, fibre: bool, planar: bool) -> tuple:
-    real = type(scale)
-    zero, half, one = real(0), real(0.5), real(1)
-    v, largest, distinct = _lone_eigenvector(j)
-    v = (one, zero, zero) if planar else v
-    largest, distinct = largest | planar, one if planar else distinct
+def _charbonnier(eigenvalue: Any, scale: float) -> Any:
+    return 1 / sqrt(1 + scale * larger(eigenvalue, 0))
 
-    sign = one if v[2] >= zero else -one
-    k = -one / (sign + v[2])
-    p = (one + sign * v[0] * v[0] * k, sign * v[0] * v[1] * k, -sign * v[0])
-    q = (v[0] * v[1] * k, sign + v[1] * v[1] * k, -v[1])
+
+@inline
+def _diffusion(j: tuple, found: tuple, scale: float, fibre: bool) -> tuple:
+    v, rank, distinct = found
+    sign = if_above(0, v[2], -1, 1)
+    k = -1 / (sign + v[2])
+    p = (1 + sign * v[0] * v[0] * k, sign * v[0] * v[1] * k, 0 - sign * v[0])
+    q = (v[0] * v[1] * k, sign + v[1] * v[1] * k, 0 - v[1])
     pp, qq, pq = _form(j, p, p), _form(j, q, q), _form(j, p, q)
-    middle, skew = half * (pp + qq), half * (pp - qq)
-    gap = np.sqrt(skew * skew + pq * pq)
+    middle, skew = 0.5 * (pp + qq), 0.5 * (pp - qq)
+    gap = sqrt(skew * skew + pq * pq)
 
-    lone = one / np.sqrt(one + scale * max(_form(j, v, v), zero))
-    upper = one / np.sqrt(one + scale * max(middle + gap, zero))
-    lower = one / np.sqrt(one + scale * max(middle - gap, zero))
-    lone = one if fibre & (not largest) else lone
-    lower = one if fibre & largest else lower
+    lone = _charbonnier(_form(j, v, v), scale)
+    upper, lower = _charbonnier(middle + gap, scale), _charbonnier(middle - gap, scale)
+    if fibre:
+        lone, lower = if_above(0, rank, 1, lone), if_above(0, rank, lower, 1)
 
-    level = half * (upper + lower)
-    turn = distinct * half * (upper - lower) / max(gap, real(_TIE) * abs(middle) + real(1e-18))
+    level = 0.5 * (upper + lower)
+    turn = distinct * 0.5 * (upper - lower) / larger(gap, _TIE * magnitude(middle) + 1e-18)
     excess = lone - level
-    level += (one - distinct) * excess * real(1 / 3)
-    # D = level I + excess v v' + skew (p p' - q q') + pq (p q' + q p'), the last two by `turn`.
+    level = level + (1 - distinct) * excess * (1 / 3)
     excess, skew, pq = distinct * excess, turn * skew, turn * pq
     w = (excess * v[0], excess * v[1], excess * v[2])
     r = (skew * p[0] + pq * q[0], skew * p[1] + pq * q[1], skew * p[2] + pq * q[2])
@@ -164,23 +176,44 @@ def _diffusion(j: tuple, scale: float, fibre: bool, planar: bool) -> tuple:
     )
 
 
+@inline
+def _parts(t: ndarray, x: int, size: int) -> tuple:
+    return (
+        load(t, x),
+        load(t, size + x),
+        load(t, 2 * size + x),
+        load(t, 3 * size + x),
+        load(t, 4 * size + x),
+        load(t, 5 * size + x),
+    )
+
+
 @kernel
 def diffusion_tensor(
     tensor: ndarray, contrast: float, fibre: bool, planar: bool, start: int, stop: int
 ) -> None:
-    size, scale = len(tensor) // 6, tensor.dtype.type(1) / (contrast * contrast)
-    # At constant offsets in a local buffer, the compiler can see that the six do not overlap.
-    n = _CHUNK
-    t = np.zeros(6 * n, tensor.dtype)
+    real, lanes, n = tensor.dtype.type, lanes_of(tensor), _CHUNK
+    size, scale = len(tensor) // 6, real(1) / (contrast * contrast)
+    zero, one = splat(real(0)), splat(real(1))
+    # A local copy makes whole vectors of any length. Two short loops let the processor overlap
+    # the long chains of divisions of several vectors.
+    t, lone = aligned_zeros(6 * n, tensor.dtype), aligned_zeros(6 * n, tensor.dtype)
     for first in range(start, stop, n):
         width = min(n, stop - first)
         for part in range(6):
             for x in range(width):
                 t[at(part * n + x)] = tensor[at(part * size + first + x)]
-        for x in range(n):
-            j = (t[x], t[n + x], t[2 * n + x], t[3 * n + x], t[4 * n + x], t[5 * n + x])
-            d = _diffusion(j, scale, fibre, planar)
-            t[x], t[n + x], t[2 * n + x], t[3 * n + x], t[4 * n + x], t[5 * n + x] = d
+        for x in range(0, width, lanes):
+            v, rank, distinct = (
+                ((one, zero, zero), one, one) if planar else _lone_eigenvector(_parts(t, x, n))
+            )
+            for part, value in enumerate((v[0], v[1], v[2], rank, distinct)):
+                store(lone, part * n + x, value)
+        for x in range(0, width, lanes):
+            f = _parts(lone, x, n)
+            d = _diffusion(_parts(t, x, n), (f[:3], f[3], f[4]), scale, fibre)
+            for part in range(6):
+                store(t, part * n + x, d[part])
         for part in range(6):
             for x in range(width):
                 tensor[at(part * size + first + x)] = t[at(part * n + x)]

@@ -68,7 +68,9 @@ class CudaBackend(Backend):
         for step, axis in enumerate(axes):
             arrays = (route[step + 1], route[step], taps[axis])
             settings = (len(taps[axis]) // 2, axis, grid.periodic, *volume.shape)
-            launch("smoothing.cu", "smooth_axis", volume.dtype, tiled(volume.shape), *arrays, *settings)
+            launch(
+                "smoothing.cu", "smooth_axis", volume.dtype, tiled(volume.shape), *arrays, *settings
+            )
 
     def add_gradient_energy(self, total: Array, volume: Array, grid: Grid, first: bool) -> None:
         _on_grid("tensor.cu", "add_gradient_energy", grid, 1, total, volume, first)

@@ -20,8 +20,9 @@ class _Side(NamedTuple):
 
 
 def transform_shape(axes: Sequence[Axis]) -> tuple[int, int, int]:
+    z, y, x = (axis.fft_size((2, 3, 5, 7)) for axis in axes)  # the factors cuFFT is fast for
     # CuPy refuses a real plan for an array that is also Fortran-contiguous, as a single line is.
-    return axes[0].fft_size(), max(axes[1].fft_size(), 2), max(axes[2].fft_size(), 2)
+    return z, max(y, 2), max(x, 2)
 
 
 class CudaConvolver:

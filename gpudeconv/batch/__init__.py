@@ -1,0 +1,1 @@
+"""Many files and large ones: tiles, records and previews."""

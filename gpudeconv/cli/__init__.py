@@ -1,0 +1,44 @@
+"""The gpudeconv command: one file a subcommand, which parses, calls the library and prints."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from gpudeconv._errors import Error
+from gpudeconv._version import __version__
+from gpudeconv.cli import console, demo, doctor, run
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (run.run, demo.demo, doctor.doctor):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpudeconv {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Restore blurred, noisy, coarsely sampled microscopy images, on a GPU or the CPU."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        with console.plain_warnings():
+            app(arguments, prog_name="gpudeconv")
+    except Error as error:
+        console.say(f"Error: {error}")
+        sys.exit(1)

@@ -1,0 +1,50 @@
+"""gpudeconv demo"""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from gpudeconv.batch import preview
+from gpudeconv.cli import console
+from gpudeconv.tasks import phantoms
+from gpudeconv.tasks.deconvolve import deconvolve
+
+_SHAPE, _VOXEL, _PHOTONS = (40, 160, 160), (0.06, 0.06, 0.06), 20
+
+
+def demo(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The PNG file to write.")] = Path(
+        "gpudeconv-demo.png"
+    ),
+    device: Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N.")] = None,
+) -> None:
+    """Simulate a noisy stack of filaments, restore it, and save a picture of both."""
+    device = console.chosen_device(device)
+    rng, psf = np.random.default_rng(1), phantoms.gaussian_psf((3.5, 1.7, 1.7))
+    scene = phantoms.filaments(phantoms.field_for(_SHAPE, psf), rng)
+    image, truth = phantoms.record(scene, psf, _PHOTONS, rng)
+    console.say("The first run compiles the kernels, which takes up to a minute.")
+    start = time.perf_counter()
+    with console.progress("Restoring") as advance:
+        result = deconvolve(
+            image,
+            psf,
+            device=device,
+            callback=lambda state: advance(state.iteration / state.iterations),
+        )
+    seconds = time.perf_counter() - start
+    before, after = (phantoms.signal_to_error(stack, truth) for stack in (image, result))
+    panels = {
+        f"Recorded: {before:.1f} dB": image,
+        f"Restored: {after:.1f} dB": result,
+        "Truth": truth,
+    }
+    preview.save(
+        output, [preview.Panel.of(title, stack, _VOXEL) for title, stack in panels.items()]
+    )
+    print(f"Signal-to-error ratio: {before:.1f} dB recorded, {after:.1f} dB restored")
+    print(f"Gain: {after - before:.1f} dB, in {seconds:.1f} s on {device}")
+    print(f"Picture: {output}")

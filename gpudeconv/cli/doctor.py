@@ -1,0 +1,45 @@
+"""gpudeconv doctor"""
+
+import platform
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from gpudeconv._version import __version__
+from gpudeconv.backend import get_backend
+from gpudeconv.backend.cuda import probe
+from gpudeconv.backend.threads import get_threads
+from gpudeconv.tasks import selftest
+
+
+def doctor(
+    device: Annotated[
+        str | None, typer.Option(help="The GPU to check, as cuda or cuda:N. Fail without it.")
+    ] = None,
+) -> None:
+    """Check the installation, and that the GPU gives the same results as the CPU."""
+    libraries = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")
+    )
+    print(f"gpudeconv {__version__}, Python {platform.python_version()}, {libraries}")
+    print(f"CPU: {get_threads()} threads")
+    passed = _report("convolution against SciPy", selftest.convolution_error("cpu"))
+
+    if device is None and (obstacle := probe.obstacle(None)):
+        print(f"GPU: not usable. {obstacle.message}")
+        passed &= not obstacle.broken
+    elif device != "cpu":
+        name = get_backend(device or "cuda").name
+        print(f"GPU: {name}, {probe.describe(int(name[5:]))}")
+        passed &= _report("convolution against SciPy", selftest.convolution_error(name))
+        for title, error in selftest.parity_errors(name):
+            passed &= _report(f"{title} against the CPU", error)
+    if not passed:
+        raise typer.Exit(1)
+
+
+def _report(title: str, error: float) -> bool:
+    passed = error < selftest.TOLERANCE
+    print(f"  {'ok    ' if passed else 'FAILED'} {title}: relative error {error:.1e}", flush=True)
+    return passed

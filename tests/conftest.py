@@ -1,0 +1,66 @@
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gpudeconv.backend import get_backend
+from gpudeconv.backend.cuda import probe
+from tests.simulation import arrays
+from tests.simulation import device as simulation
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def need(present, what):
+    """Skip without something that CI must have."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def data():
+    need(DATA.is_dir(), "the public recordings in ../shared/data")
+    return DATA
+
+
+@pytest.fixture
+def ledger(monkeypatch):
+    """Puts the simulated device in CuPy's place, and gives the record of its use."""
+    need(shutil.which("g++"), "g++ for the kernel emulator")
+    record = arrays.Ledger()
+    for name, module in simulation.modules(record).items():
+        monkeypatch.setitem(sys.modules, name, module)
+    probe.obstacle.cache_clear()
+    yield record
+    probe.obstacle.cache_clear()
+
+
+def _device(request):
+    if request.param == "simulated":
+        request.getfixturevalue("ledger")
+    elif request.param == "hardware" and probe.obstacle(None):
+        pytest.skip("needs a real GPU")
+    return "cpu" if request.param == "cpu" else "cuda"
+
+
+@pytest.fixture(params=["cpu", "simulated", "hardware"])
+def device(request):
+    return _device(request)
+
+
+@pytest.fixture(params=["simulated", "hardware"])
+def gpu(request):
+    return _device(request)
+
+
+@pytest.fixture
+def backend(device):
+    return get_backend(device)

@@ -1,0 +1,11 @@
+import numpy as np
+
+
+def assert_adjoint(backend, operator, rng, channels=2, dtype=np.float64, tolerance=1e-12):
+    """<H x, y> = <x, H' y>, for any operator."""
+    x = rng.normal(size=(channels, *(axis.object_size for axis in operator.axes))).astype(dtype)
+    y = rng.normal(size=(channels, *(axis.data_size for axis in operator.axes))).astype(dtype)
+    forward = backend.to_host(operator.forward(backend.asarray(x))).astype(float)
+    adjoint = backend.to_host(operator.adjoint(backend.asarray(y))).astype(float)
+    scale = np.linalg.norm(forward) * np.linalg.norm(y)
+    assert abs(np.vdot(forward, y) - np.vdot(x, adjoint)) < tolerance * scale

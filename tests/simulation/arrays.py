@@ -1,0 +1,160 @@
+"""Arrays that refuse what CuPy's refuse, and a ledger of what the device was asked to do."""
+
+import math
+import operator
+import threading
+import weakref
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+
+from tests.simulation import wheel
+
+GUARD = 64  # poisoned elements on each side of an allocation
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Ledger:
+    def __init__(self):
+        self.counts = Counter()  # uploads, downloads, waits, allocations, plans, launches, bytes
+        self.live_bytes = self.peak_bytes = self.live_plans = 0
+        self.capacity = 2**34
+        self.blocks = None
+        self._thread = threading.local()
+
+    @property
+    def current(self):
+        return getattr(self._thread, "device", 0)
+
+    @current.setter
+    def current(self, index):
+        self._thread.device = index
+
+    def claim(self, memory):
+        if self.live_bytes + memory.nbytes > self.capacity:
+            raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
+        self.counts["allocations"] += 1
+        self.live_bytes += memory.nbytes
+        self.peak_bytes = max(self.peak_bytes, self.live_bytes)
+        weakref.finalize(memory, self._release, memory.nbytes)
+
+    def _release(self, size):
+        self.live_bytes -= size
+
+
+def allocate(ledger, shape, dtype):
+    """Poisoned memory between two guards, so that stray reads and writes show."""
+    shape, dtype = tuple(shape) if np.iterable(shape) else (shape,), np.dtype(dtype)
+    if not dtype.isnative or dtype.kind not in "biufc" or dtype == np.longdouble:
+        raise ValueError(f"Unsupported dtype {dtype}")
+    memory = np.full(math.prod(shape) + 2 * GUARD, _poison(dtype), dtype)
+    ledger.claim(memory)
+    return ndarray(ledger, memory[GUARD:-GUARD].reshape(shape), ledger.current)
+
+
+def guards_intact(values):
+    if values.base is None or values.base.ndim != 1:  # a test's own memory
+        return True
+    edges = np.concatenate([values.base[:GUARD], values.base[-GUARD:]])
+    return np.array_equal(edges, np.full_like(edges, _poison(edges.dtype)), equal_nan=True)
+
+
+def _poison(dtype):
+    return np.nan if dtype.kind in "fc" else 1 if dtype.kind == "b" else 99
+
+
+def apply(ledger, function, arguments, keywords):
+    """Run a NumPy function on device arrays. The result is a view of one, or a new one."""
+    inputs = []
+
+    def unwrap(value):
+        if isinstance(value, np.ndarray):
+            raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+        if isinstance(value, tuple | list):
+            return type(value)(map(unwrap, value))
+        if isinstance(value, ndarray):
+            inputs.append(value)
+            return value.values
+        return value
+
+    with np.errstate(all="ignore"):
+        result = function(*unwrap(arguments), **{k: unwrap(v) for k, v in keywords.items()})
+    if isinstance(result, np.ndarray):
+        for array in inputs:
+            if result is not array.values and result.base is (array.values.base):
+                return ndarray(ledger, result, array.device.id)
+    if any(array.device.id != ledger.current for array in inputs):
+        raise ValueError("The array's device is not the current device")
+    ledger.counts["launches"] += 1
+    ledger.counts["bytes"] += sum(array.nbytes for array in inputs)
+    if result is None:
+        return None
+    for array in inputs:
+        if result is array.values:
+            return array
+    out = allocate(ledger, np.shape(result), np.asarray(result).dtype)
+    out.values[...] = result
+    return out
+
+
+class ndarray:
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __init__(self, ledger, values, device):
+        self.ledger, self.values, self.device = ledger, values, SimpleNamespace(id=device)
+
+    def __array__(self, *arguments, **keywords):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __array_function__(self, *arguments):
+        return NotImplemented
+
+    def __len__(self):
+        return len(self.values)
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        wheel.check(f"cupy.ndarray.{name}")
+        member = getattr(self.values, name)
+        if not callable(member):
+            assert name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "flags"), name
+            return member
+
+        def method(*arguments, **keywords):
+            wheel.check(f"cupy.ndarray.{name}", (self, *arguments), keywords)
+            return apply(self.ledger, getattr(np.ndarray, name), (self, *arguments), keywords)
+
+        return method
+
+    def __getitem__(self, index):
+        return apply(self.ledger, operator.getitem, (self, index), {})
+
+    def get(self):
+        self.ledger.counts["downloads"] += 1
+        return self.values.copy()
+
+
+def _operator(name):
+    def method(self, *others):
+        return apply(self.ledger, getattr(np.ndarray, name), (self, *others), {})
+
+    return method
+
+
+def _conversion(kind):
+    return lambda self: kind(self.get())
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+    for _form in ("", "r", "i"):
+        setattr(ndarray, f"__{_form}{_name}__", _operator(f"__{_form}{_name}__"))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "setitem"):
+    setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
+for _kind in (bool, int, float):
+    setattr(ndarray, f"__{_kind.__name__}__", _conversion(_kind))

@@ -11,7 +11,9 @@ from gpudeconv.backend.threads import get_threads, set_threads
 from gpudeconv.methods import AnisotropicRL, Method, RichardsonLucy, RobustRL
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
-from gpudeconv.tasks.state import State
+from gpudeconv.tasks.memory import estimate_memory
+from gpudeconv.tasks.solving import State
+from gpudeconv.tasks.tuning.tune import tune
 
 __all__ = [
     "AnisotropicRL",
@@ -27,8 +29,10 @@ __all__ = [
     "__version__",
     "convolve",
     "deconvolve",
+    "estimate_memory",
     "get_threads",
     "io",
     "psf",
     "set_threads",
+    "tune",
 ]

@@ -62,7 +62,7 @@ def lengths(name: str, value: Any, ndim: int | None = None) -> tuple[float, ...]
     if not np.iterable(value) and ndim is not None:
         value = (value,) * ndim
     counts = (2, 3) if ndim is None else (ndim,)
-    if isinstance(value, str) or not np.iterable(value) or len(value) not in counts:
+    if isinstance(value, str) or not np.iterable(value) or len(list(value)) not in counts:
         axes = " or ".join({2: "(y, x)", 3: "(z, y, x)"}[count] for count in counts)
         raise ArgumentError(f"{name} must hold one number an axis, {axes}, not {value!r}.")
     return tuple(positive(name, length) for length in value)

@@ -83,12 +83,20 @@ class Backend(ABC):
     def to_host(self, array: Array) -> np.ndarray: ...
 
     @abstractmethod
+    def free_memory(self) -> int:
+        """Bytes that this process could still allocate here."""
+
+    @abstractmethod
     def synchronize(self) -> None: ...
 
     @abstractmethod
     def convolver(
         self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> Convolver: ...
+
+    @abstractmethod
+    def convolver_size(self, axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
+        """How many numbers such a convolver holds."""
 
     @abstractmethod
     def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:

@@ -16,6 +16,26 @@ def cpu_quota(root: Path = Path("/")) -> float | None:
     return min(quotas, default=None)
 
 
+def free_memory(root: Path = Path("/")) -> int:
+    """Bytes that the machine has available, or the tightest enclosing group if that is less."""
+    import psutil
+
+    free = [psutil.virtual_memory().available]
+    for group in _groups(root, "memory"):
+        limit = _words(group / "memory.max") or _words(group / "memory.limit_in_bytes")
+        used = _words(group / "memory.current") or _words(group / "memory.usage_in_bytes")
+        if limit and used and limit[0].isdecimal():
+            words = _words(group / "memory.stat")
+            stat = dict(zip(words[::2], words[1::2], strict=False))
+            # Cached files count as used, but give way.
+            cached = sum(
+                int(stat.get(f"total_{k}", stat.get(k, 0)))
+                for k in ("inactive_file", "active_file")
+            )
+            free.append(int(limit[0]) - int(used[0]) + cached)
+    return max(min(free), 0)
+
+
 def _groups(root: Path, controller: str) -> Iterator[Path]:
     """This process's group and all its ancestors, in cgroup v2 and v1."""
     for line in _words(root / "proc/self/cgroup"):

@@ -1,15 +1,18 @@
 """Pictures of stacks side by side: maximum projections in xy and xz, with a scale bar."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpudeconv.io import Stack
 from gpudeconv.io._atomic import replacing
 
 _PANEL_INCHES = 4.2
+_MOST_PIXELS = 512
 
 
 class Panel(NamedTuple):
@@ -20,35 +23,55 @@ class Panel(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, title: str, stack: np.ndarray, voxel_size: Sequence[float | None]) -> "Panel":
-        volume = stack.reshape(-1, *stack.shape[-2:])
-        top, side = np.fmax.reduce(volume, axis=0), np.fmax.reduce(volume, axis=1)
-        z, y, x = (None, *voxel_size)[-3:]
-        sizes = (z or x, y, x) if y and x else (1.0, 1.0, 1.0)
-        extent = tuple(count * size for count, size in zip(volume.shape, sizes, strict=True))
-        return cls(title, top, side if len(volume) > 1 else None, extent, "µm" if y and x else "px")
+    def of(cls, title: str, array: np.ndarray, voxel_size: Sequence[float | None]) -> "Panel":
+        return cls.of_stack(title, Stack(array, "ZYX"[-array.ndim :], tuple(voxel_size)), 0)
+
+    @classmethod
+    def of_stack(cls, title: str, stack: Stack, channel: int) -> "Panel":
+        """The first time point, read a plane at a time."""
+        counts, top, lines = [stack.sizes.get(axis, 1) for axis in "ZYX"], np.array(np.nan), []
+        for z in range(counts[0]):
+            plane = _reduced(stack._region(T=0, C=channel, Z=z))
+            top = np.fmax(top, plane)
+            lines.append(np.fmax.reduce(plane, axis=0))
+        step, y, x = (None, *stack.voxel_size)[-3:]
+        sizes = (step or x, y, x) if y and x else (1.0, 1.0, 1.0)
+        extent = tuple(count * size for count, size in zip(counts, sizes, strict=True))
+        side = _reduced(np.array(lines)) if len(lines) > 1 else None
+        return cls(title, top, side, extent, "µm" if y and x else "px")
 
 
-def save(path: Path, panels: Sequence[Panel], gamma: float = 1.0) -> None:
+def save(path: Path, rows: Sequence[Sequence[Panel]], gamma: float = 1.0) -> None:
     from matplotlib.figure import Figure
 
-    depth, height, width = panels[0].extent
+    depth, height, width = rows[0][0].extent
     # An extreme shape is stretched rather than drawn as a line.
     shares = [min(max(height / width, 0.1), 2)]
-    if panels[0].side is not None:
+    if rows[0][0].side is not None:
         shares.append(min(max(depth / width, 0.06), 2))
-    size = (_PANEL_INCHES * len(panels), _PANEL_INCHES * sum(shares) + 0.45)
+    size = (_PANEL_INCHES * len(rows[0]), len(rows) * (_PANEL_INCHES * sum(shares) + 0.45))
     figure = Figure(size, dpi=100, facecolor="#202020", layout="constrained")
-    grid = figure.subplots(len(shares), len(panels), squeeze=False, height_ratios=shares)
-    for column, panel in zip(grid.T, panels, strict=True):
-        column[0].set_title(panel.title, color="white", parse_math=False)
-        views = (("xy", panel.top), ("xz", panel.side))
-        for axes, share, (name, view) in zip(column, shares, views, strict=False):
-            _show(axes, view, width, width * share, gamma)
-            axes.text(0.01, 0.98, name, color="white", va="top", transform=axes.transAxes)
-    _scale_bar(grid[0, 0], width, width * shares[0], panels[0].unit)
+    grid = figure.subplots(
+        len(rows) * len(shares), len(rows[0]), squeeze=False, height_ratios=shares * len(rows)
+    )
+    for block, panels in zip(np.split(grid, len(rows)), rows, strict=True):
+        for column, panel in zip(block.T, panels, strict=True):
+            column[0].set_title(panel.title[:50], color="white", parse_math=False)
+            views = (("xy", panel.top), ("xz", panel.side))
+            for axes, share, (name, view) in zip(column, shares, views, strict=False):
+                _show(axes, view, width, width * share, gamma)
+                axes.text(0.01, 0.98, name, color="white", va="top", transform=axes.transAxes)
+    _scale_bar(grid[0, 0], width, width * shares[0], rows[0][0].unit)
+    warnings.filterwarnings("ignore", "Glyph .* missing from")  # a channel's name in another script
     with replacing(path) as partial:
         figure.savefig(partial, format="png")
+
+
+def _reduced(plane: np.ndarray) -> np.ndarray:
+    """Maxima over blocks, so that small bright objects stay in the picture."""
+    for axis, size in enumerate(plane.shape):
+        plane = np.fmax.reduceat(plane, np.arange(0, size, -(-size // _MOST_PIXELS)), axis)
+    return plane.astype(np.float32)
 
 
 def _show(axes: Any, view: Any, width: float, height: float, gamma: float) -> None:

@@ -1,5 +1,6 @@
 """The gpudeconv command: one file a subcommand, which parses, calls the library and prints."""
 
+import logging
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -8,7 +9,7 @@ import typer
 
 from gpudeconv._errors import Error
 from gpudeconv._version import __version__
-from gpudeconv.cli import console, demo, doctor, run
+from gpudeconv.cli import bench, console, demo, doctor, info, psf, run
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -16,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, demo.demo, doctor.doctor):
+for command in (run.run, info.info, psf.psf, demo.demo, doctor.doctor, bench.bench):
     app.command()(command)
 
 
@@ -36,6 +37,8 @@ def _options(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Readers log what they also raise.
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with console.plain_warnings():
             app(arguments, prog_name="gpudeconv")

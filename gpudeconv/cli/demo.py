@@ -7,7 +7,9 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from gpudeconv.backend import get_backend
 from gpudeconv.batch import preview
+from gpudeconv.batch.executors import describe_device
 from gpudeconv.cli import console
 from gpudeconv.tasks import phantoms
 from gpudeconv.tasks.deconvolve import deconvolve
@@ -22,11 +24,12 @@ def demo(
     device: Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N.")] = None,
 ) -> None:
     """Simulate a noisy stack of filaments, restore it, and save a picture of both."""
-    device = console.chosen_device(device)
+    console.say(f"Device: {describe_device(device)}")
+    device = get_backend(device).name
     rng, psf = np.random.default_rng(1), phantoms.gaussian_psf((3.5, 1.7, 1.7))
     scene = phantoms.filaments(phantoms.field_for(_SHAPE, psf), rng)
     image, truth = phantoms.record(scene, psf, _PHOTONS, rng)
-    console.say("The first run compiles the kernels, which takes up to a minute.")
+    console.say("Choosing settings from the data. The first run also compiles the kernels.")
     start = time.perf_counter()
     with console.progress("Restoring") as advance:
         result = deconvolve(
@@ -43,7 +46,7 @@ def demo(
         "Truth": truth,
     }
     preview.save(
-        output, [preview.Panel.of(title, stack, _VOXEL) for title, stack in panels.items()]
+        output, [[preview.Panel.of(title, stack, _VOXEL) for title, stack in panels.items()]]
     )
     print(f"Signal-to-error ratio: {before:.1f} dB recorded, {after:.1f} dB restored")
     print(f"Gain: {after - before:.1f} dB, in {seconds:.1f} s on {device}")

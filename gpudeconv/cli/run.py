@@ -1,55 +1,49 @@
 """gpudeconv run"""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
 import typer
 
-from gpudeconv import _checks, io
-from gpudeconv._errors import ArgumentError
-from gpudeconv.cli import console
-from gpudeconv.methods import as_method
-from gpudeconv.psf._preparation import prepare
-from gpudeconv.tasks.deconvolve import deconvolve
+from gpudeconv.batch import config as configs
+from gpudeconv.batch import record, report, runner, settings
+from gpudeconv.batch.settings import FIELDS, Settings
+from gpudeconv.cli import console, flags
 
 
+@flags.with_settings(FIELDS)
 def run(
-    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A TIFF stack.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The TIFF file to write.")],
-    psf: Annotated[Path, typer.Option(help="A PSF, or the image of one bead.")],
-    method: Annotated[str, typer.Option(help="rl, rrrl or irarrl.")] = "irarrl",
-    iterations: Annotated[int | None, typer.Option()] = None,
-    upsample: Annotated[int, typer.Option(help="Make the z step this many times finer.")] = 1,
-    voxel_size: Annotated[str | None, typer.Option(metavar="Z,Y,X", help="Micrometres.")] = None,
-    background: Annotated[float, typer.Option(help="The camera offset.")] = 0.0,
-    device: Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N.")] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A TOML file whose keys are these flags, or a result's record. Flags override it.",
+            rich_help_panel=settings.FILES,
+        ),
+    ] = None,
+    **typed: Any,
 ) -> None:
-    """Restore a stack."""
-    if output.exists() and any(path.exists() and output.samefile(path) for path in (source, psf)):
-        raise ArgumentError(f"{output} is an input; give -o another path.")
-    stack, bead = io.read(source), io.read(psf)
-    sizes = stack.voxel_size
-    if voxel_size:
-        sizes = _checks.lengths("--voxel-size", [float(part) for part in voxel_size.split(",")])
-    kernel, done = prepare(np.asarray(bead), bead.voxel_size if all(bead.voxel_size) else None)  # type: ignore[arg-type]
-    if kernel.voxel_size and all(sizes) and kernel.voxel_size != sizes:
-        done.append(f"resampled it from {kernel.voxel_size} to {sizes} µm")
-    for step in done:
-        console.say(f"PSF: {step}")
-    device = console.chosen_device(device)
-    with console.progress(source.name) as advance:
-        result = deconvolve(
-            np.asarray(stack),
-            kernel,
-            replace(as_method(method), iterations=iterations),
-            upsample=upsample,
-            voxel_size=sizes if all(sizes) else None,  # type: ignore[arg-type]
-            background=background,
-            device=device,
-            callback=lambda state: advance(state.iteration / state.iterations),
-        )
-    finer = (sizes[0] and sizes[0] / upsample, *sizes[1:])
-    io.write(output, io.Stack(result, stack.axes, finer))
-    console.say(f"Wrote {output}")
+    """Restore images. The PSF comes from the optics that a file states, or from the flags."""
+    given = settings.from_flags(typed)
+    stored = configs.load(config) if config else configs.Config({}, {}, [], {})
+    base, pinned = dict(stored.settings), stored.chosen
+    if given.keys() & {"psf", "beads"}:  # a PSF from the flags replaces the file's, of any kind
+        base = {
+            k: v
+            for k, v in base.items()
+            if k not in ("psf", "beads", *flags.of_groups(settings.OPTICS))
+        }
+    elif given.keys() & set(flags.of_groups(settings.OPTICS)):
+        base = {k: v for k, v in base.items() if k not in ("psf", "beads")}
+    changed = {name for name, value in given.items() if value != stored.settings.get(name)}
+    if changed & (set(flags.of_groups(*record.DECISIVE)) - {"series", "channels"}):
+        pinned = {}  # a record's choices were made for its own settings
+
+    outcomes = runner.run(Settings(**base | given), pinned, console)
+    failed = [outcome for outcome in outcomes if outcome.status == "failed"]
+    if len(outcomes) > 1:
+        console.say(f"Summary: {report.summary(outcomes)}")
+        for outcome in failed:
+            console.say(f"  Failed: {outcome.source}")
+    if failed:
+        raise typer.Exit(1)

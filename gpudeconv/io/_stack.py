@@ -1,6 +1,8 @@
 """An image with what its file says about it."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,52 @@ import numpy as np
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 
-AXES = "PTCZYX"
+AXES = "TCZYX"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    """What a file says about one channel. None is "not stated".
+
+    Attributes
+    ----------
+    name : str
+    modality : {"widefield", "confocal", "sted", "lightsheet"}
+    emission, excitation : float
+        Nanometres.
+    pinhole : float
+        Airy units.
+    na, immersion : float
+        The objective's numerical aperture, and the refractive index of its medium.
+    """
+
+    name: str | None = None
+    modality: str | None = None
+    emission: float | None = None
+    excitation: float | None = None
+    pinhole: float | None = None
+    na: float | None = None
+    immersion: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """An array with named axes and a voxel size. NumPy takes it as an array.
+    """An array with named axes and what is known about it. NumPy takes it as an array.
 
     Parameters
     ----------
     data : array
+        From `read`, a Dask array that reads nothing until it is computed.
     axes : str
-        A letter an axis, in any order: P (position), T (time), C (channel), Z, Y and X.
+        A letter an axis, in any order: T (time), C (channel), Z, Y and X.
     voxel_size : tuple, optional
         Micrometres for (z, y, x), or for (y, x) if there is no Z axis. None where not stated.
+    name : str, optional
+    channels : tuple of Channel, optional
+    time_step : float, optional
+        Seconds.
+    attributes : mapping of str to str
+        Written into the file, and read back from files that gpudeconv wrote.
     notes : tuple of str
         What the reader had to assume.
 
@@ -36,9 +70,16 @@ class Stack:
     axes: str
     voxel_size: tuple[float | None, ...] = ()
     _: KW_ONLY
+    name: str | None = None
+    channels: tuple[Channel, ...] = ()
+    time_step: float | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if not hasattr(self.data, "dtype"):
+            object.__setattr__(self, "data", _checks.real_array("data", self.data))
+        _checks.real_dtype("data", self.dtype, self.data)
         letters = set(self.axes)
         if (
             not {"Y", "X"} <= letters <= set(AXES)
@@ -58,10 +99,19 @@ class Stack:
             None if size is None else _checks.positive("voxel_size", size) for size in sizes
         )
         object.__setattr__(self, "voxel_size", sizes)
+        count = self.sizes.get("C", 1)
+        object.__setattr__(self, "channels", tuple(self.channels) or (Channel(),) * count)
+        if len(self.channels) != count:
+            raise ArgumentError(f"channels has {len(self.channels)} entries for {count} channels.")
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.data.shape)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis, by its letter."""
+        return dict(zip(self.axes, self.shape, strict=True))
 
     @property
     def ndim(self) -> int:
@@ -78,7 +128,17 @@ class Stack:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)
 
-    def _arranged(self, order: str) -> Any:
-        """The data with exactly these axes. Those that the stack lacks have length 1."""
-        moved = self.data.transpose([self.axes.index(axis) for axis in order if axis in self.axes])
-        return moved[tuple(slice(None) if axis in self.axes else None for axis in order)]
+    def _region(self, **where: int | slice) -> np.ndarray:
+        """The spatial axes, in order, at these indices. An axis that the stack lacks is ignored."""
+        part = self.data[tuple(where.get(axis, slice(None)) for axis in self.axes)]
+        kept = [axis for axis in self.axes if not isinstance(where.get(axis), int)]
+        return np.asarray(part).transpose([kept.index(axis) for axis in AXES if axis in kept])
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The series of a file, each over a lazy `Source`, and every file that they are read from."""
+
+    format: str
+    series: list[Stack]
+    files: list[Path]

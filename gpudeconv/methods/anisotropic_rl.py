@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 from gpudeconv import _checks
-from gpudeconv.methods.base import Check, one_of
+from gpudeconv.methods.base import Check, Evidence, one_of
 from gpudeconv.methods.problem import Problem
 from gpudeconv.methods.regularised import RegularisedRL
 from gpudeconv.regularisers import STRUCTURES, AnisotropicDiffusion, Diffusion
@@ -62,22 +62,30 @@ class AnisotropicRL(RegularisedRL):
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "iterations": 80,
         "alpha": 0.1,
-        "contrast": 0.1,
+        "contrast": 0.16,
         "robust": False,
         "beta": 50.0,
         "structure": "fibre",
-        "sigma": 0.6,
-        "rho": 1.5,
+        "sigma": 0.9,
+        "rho": 2.0,
     }
+    _TUNED: ClassVar[tuple[str, ...]] = (*RegularisedRL._TUNED, "structure")
     _LAG: ClassVar[int] = 5
 
     @property
     def _on_root(self) -> bool:
         return self.domain == "sqrt"
 
+    def _guessed(self, evidence: Evidence) -> Self:
+        scales = {k: round(self._DEFAULTS[k] * self._spread(evidence), 1) for k in ("sigma", "rho")}
+        return super(AnisotropicRL, self._filled(structure="edge", **scales))._guessed(evidence)
+
+    def _alpha_factor(self, contrast: float) -> float:
+        return 1.0 if self.structure == "edge" else 0.5
+
     def _completed(self) -> Self:
         method = self if self._on_root else self._filled(alpha=0.002, contrast=0.5)
-        return method._filled(**self._DEFAULTS)
+        return super(AnisotropicRL, method)._completed()
 
     def _diffusion(self, problem: Problem) -> Diffusion:
         settings: tuple[Any, ...] = (self.structure, self.contrast, self.sigma, self.rho)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from gpudeconv import _checks
 from gpudeconv.backend import Array
@@ -17,6 +17,16 @@ def one_of(*options: str) -> Check:
     return partial(_checks.choice, options=options)
 
 
+class Evidence(NamedTuple):
+    """What tuning has learnt before it tries any setting. Intensities are on the scale of 255."""
+
+    brightness: float  # of the brightest true structure
+    gain: float  # the noise's variance over the mean
+    photons: float  # the squared signal-to-noise ratio at that brightness
+    width: float  # the PSF's, sideways, in pixels
+    outliers: bool
+
+
 @dataclass(frozen=True, repr=False)
 class Method(ABC):
     """Base of the methods. A setting that is ``None`` is left for gpudeconv to choose."""
@@ -25,7 +35,10 @@ class Method(ABC):
 
     name: ClassVar[str]
     _CHECKS: ClassVar[Mapping[str, Check]] = {"iterations": _checks.integer}
-    _DEFAULTS: ClassVar[Mapping[str, Any]]
+    _DEFAULTS: ClassVar[
+        Mapping[str, Any]
+    ]  # for what is not tuned, and where tuning has too little to go on
+    _TUNED: ClassVar[tuple[str, ...]] = ("iterations",)
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -42,6 +55,14 @@ class Method(ABC):
     def _filled(self, **values: Any) -> Self:
         """A copy in which these values stand for the settings that are still open."""
         return replace(self, **{k: v for k, v in values.items() if getattr(self, k) is None})
+
+    def _open(self) -> set[str]:
+        """The settings that need tuning."""
+        return {name for name in self._TUNED if getattr(self, name) is None}
+
+    def _guessed(self, evidence: Evidence) -> Self:
+        """Where tuning starts: every open setting filled in, but for the iterations."""
+        return self
 
     def _completed(self) -> Self:
         return self._filled(**self._DEFAULTS)

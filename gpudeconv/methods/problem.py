@@ -37,17 +37,18 @@ class Problem:
         xp = backend.xp
         self.backend, self.blur, self.grid, self.dtype = backend, blur, grid, data.dtype
         self.shape = (len(data), *(axis.object_size for axis in blur.axes))
-        self._unit = peak / PEAK
+        self.unit = peak / PEAK
         self._floor = PEAK * float(np.finfo(self.dtype).eps)  # the size of an FFT's error
 
         missing = xp.isnan(data)
         xp.copyto(data, 0, where=missing)
         data += lift
-        data /= self._unit
+        data /= self.unit
         xp.maximum(data, 0, out=data)
         xp.copyto(data, _MISSING, where=missing)
         self.data = data
-        background = (background + lift) / self._unit
+        background = (background + lift) / self.unit
+        self._pattern: Array
         self._level, self._pattern = (
             (background, None) if isinstance(background, float) else (0.0, background)
         )
@@ -123,7 +124,7 @@ class Problem:
     def result(self, estimate: Array) -> Array:
         """A new field: the field of view, in the input's units."""
         inside = self._inside(estimate)
-        result = inside * self._unit
+        result = inside * self.unit
         result *= inside > 1000 * TINY  # the floor that stands for zero
         return result
 

@@ -4,22 +4,23 @@ All three settle where   descent(u) + alpha A u = 0,
 or, on v = sqrt(u), where   v descent(u) + alpha A v = 0.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import repeat
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, Rule
-from gpudeconv.methods.base import Check, Method
+from gpudeconv.methods.base import Check, Evidence, Method
 from gpudeconv.methods.problem import Problem
 from gpudeconv.methods.richardson_lucy import RichardsonLucy, momenta
 from gpudeconv.regularisers import Diffusion
 
 
-def _relaxation(name: str, value: Any) -> float:
+def _up_to_one(name: str, value: Any) -> float:
     if _checks.positive(name, value) > 1:
         raise ArgumentError(f"{name} must be at most 1, not {value}: the sweeps would diverge.")
     return float(value)
@@ -34,8 +35,8 @@ class RegularisedRL(Method):
     robust: bool | None = None
     beta: float | None = None
     tau: float = 1.5
-    omega: float = 0.8
-    sweeps: int = 2
+    omega: float | None = None
+    sweeps: int | None = None
     peak: float | None = None
 
     _CHECKS: ClassVar[Mapping[str, Check]] = {
@@ -44,10 +45,11 @@ class RegularisedRL(Method):
         "contrast": _checks.positive,
         "robust": _checks.flag,
         "beta": _checks.positive,
-        "omega": _relaxation,
+        "omega": _up_to_one,
         "sweeps": _checks.integer,
         "peak": _checks.positive,
     }
+    _TUNED: ClassVar[tuple[str, ...]] = ("iterations", "alpha", "contrast", "robust")
     _LAG: ClassVar[int] = 1  # the accelerated scheme steers the diffusion once in this many steps
 
     @abstractmethod
@@ -64,6 +66,42 @@ class RegularisedRL(Method):
     @property
     def _beta(self) -> float | None:
         return self.beta if self.robust else None
+
+    def _open(self) -> set[str]:
+        return super()._open() - ({"contrast", "structure"} if self.alpha == 0 else set())
+
+    def _guessed(self, evidence: Evidence) -> Self:
+        # Fitted to the best settings of simulated scenes, for a PSF four pixels wide.
+        spread = self._spread(evidence)
+        alpha = 0.5 * spread * min(10 / evidence.photons, 10) ** 0.55
+        contrast = 0.01 * math.sqrt(evidence.brightness) / spread
+        if not self._on_root:  # the same smoothing at half the brightness
+            alpha, contrast = (
+                alpha / evidence.brightness,
+                contrast * math.sqrt(2 * evidence.brightness),
+            )
+        guesses = {
+            "alpha": alpha * self._alpha_factor(contrast),
+            "contrast": contrast,
+            "beta": 2 * evidence.gain,
+        }
+        return self._filled(
+            robust=evidence.outliers, **{k: float(f"{v:.3g}") for k, v in guesses.items()}
+        )
+
+    def _alpha_factor(self, contrast: float) -> float:
+        """How much more alpha this regulariser needs than a Charbonnier one."""
+        return 1.0
+
+    @staticmethod
+    def _spread(evidence: Evidence) -> float:
+        return min(max(evidence.width / 4, 0.7), 3.0)
+
+    def _completed(self) -> Self:
+        # Momentum needs a sweep that damps the finest oscillation instead of flipping its sign.
+        if self.scheme == "accelerated":
+            return super()._completed()._filled(omega=0.6, sweeps=1)
+        return super()._completed()._filled(omega=0.8, sweeps=2)
 
     def _steps(self, problem: Problem) -> Iterator[Array]:
         if self.scheme == "semi-implicit":
@@ -113,7 +151,7 @@ class RegularisedRL(Method):
             fields = [weight, source, estimate, problem.descent(estimate, self._beta)]
             problem.backend.pointwise("semi_implicit_system", fields, self.tau, root)
             estimate, spare = diffusion.relax(
-                estimate, spare, weight, source, rule, self._alpha, self.omega, self.sweeps
+                estimate, spare, weight, source, rule, *self._relaxation
             )
             if root:
                 estimate *= estimate
@@ -132,9 +170,7 @@ class RegularisedRL(Method):
             pointwise("poisson_system", [source, ahead, descent, weight], root)
             if step % lag == 0:
                 diffusion.steer(ahead, spare)
-            ahead, spare = diffusion.relax(
-                ahead, spare, weight, source, rule, self._alpha, self.omega, self.sweeps
-            )
+            ahead, spare = diffusion.relax(ahead, spare, weight, source, rule, *self._relaxation)
             pointwise("extrapolate", [estimate, ahead], momentum, root)
             yield estimate
 
@@ -142,6 +178,12 @@ class RegularisedRL(Method):
     def _alpha(self) -> float:
         assert self.alpha is not None
         return self.alpha
+
+    @property
+    def _relaxation(self) -> tuple[float, float, int]:
+        assert self.omega is not None
+        assert self.sweeps is not None
+        return self._alpha, self.omega, self.sweeps
 
     def _fields(self) -> tuple[int, int]:
         """The object fields and data volumes of the scheme, without its diffusion."""

@@ -33,10 +33,11 @@ class RobustRL(RegularisedRL):
     beta : float, optional
     tau : float
         Step size of the semi-implicit scheme, cut back wherever positivity needs it.
-    omega : float
+    omega : float, optional
         Relaxation of the Jacobi sweeps, up to 1, cut back likewise.
-    sweeps : int
-        Jacobi sweeps in an iteration.
+    sweeps : int, optional
+        Jacobi sweeps in an iteration: by default 1 with an `omega` of 0.6 for the accelerated
+        scheme, else 2 with 0.8.
     peak : float, optional
         In the image's units, above the background. By default the highest mean of a block of
         3 × 3 pixels. Set it to treat dim and bright images exactly alike.
@@ -69,6 +70,14 @@ class RobustRL(RegularisedRL):
         "robust": True,
         "beta": 50.0,
     }
+
+    def _open(self) -> set[str]:
+        return super()._open() - ({"contrast"} if self.penaliser == "tikhonov" else set())
+
+    def _alpha_factor(self, contrast: float) -> float:
+        return {"tikhonov": 0.3, "total-variation": 2 * (self.contrast or contrast)}.get(
+            self.penaliser, 1.0
+        )
 
     def _diffusion(self, problem: Problem) -> Diffusion:
         assert self.contrast is not None

@@ -3,21 +3,21 @@
 import numpy as np
 
 from gpudeconv.psf import _resampling
+from gpudeconv.psf._measuring import centre_of_mass, core_centre, peak_index
 from gpudeconv.psf._psf import PSF
 
 
 def misplacement(values: np.ndarray) -> str | None:
     """Say how the PSF's peak is far from its origin, if it is."""
     shape = np.array(values.shape)
-    origin, peak = shape // 2, _peak(values)
+    origin, peak = shape // 2, peak_index(values)
     around_origin = values[tuple(slice(max(i - 1, 0), i + 2) for i in origin)]
     if around_origin.max() > 0.25 * values.max():
         return None
     if _in_fft_order(values):
         return "has its peak in the corner (FFT order)"
     # A ring or a streak may peak anywhere, but its weight is still around the origin.
-    positions = np.indices(values.shape, sparse=True)
-    centre = np.array([(values * position).sum() for position in positions]) / values.sum()
+    centre = centre_of_mass(values)
     far = (abs(peak - origin) > shape / 8) & (abs(centre - origin) > shape / 8)
     if far.any():
         return (
@@ -26,7 +26,7 @@ def misplacement(values: np.ndarray) -> str | None:
     return None
 
 
-def prepare(raw: np.ndarray, voxel_size: tuple[float, ...] | None) -> tuple[PSF, list[str]]:
+def prepare(raw: np.ndarray) -> tuple[PSF, list[str]]:
     """A PSF from a file that may be a plain bead image, and what was done to it."""
     PSF(np.abs(raw))  # refuses what cannot be a PSF at all
     values, done = raw.astype(np.float64), []
@@ -38,22 +38,19 @@ def prepare(raw: np.ndarray, voxel_size: tuple[float, ...] | None) -> tuple[PSF,
         done.append(f"removed an offset of {offset:.4g}")
     values = without_noise_floor(values)
 
-    displacement = _centre(values) - np.array(values.shape) // 2
+    displacement = core_centre(values) - np.array(values.shape) // 2
     # Less than this is the PSF's own asymmetry, or the half voxel of an even size.
     if abs(displacement).max() > 0.25:
         values = _recentred(values, displacement)
         done.append(f"recentred it by {_text(-displacement.round(2) + 0.0)} voxels")
-    return PSF(values, voxel_size), done
+    return PSF(values), done
 
 
 def camera_offset(values: np.ndarray) -> float:
     """The level of the darkest parts of the border, if the PSF levels off there."""
     if min(values.shape[-2:]) < 7:
         return 0.0
-    planes = values.reshape(-1, *values.shape[-2:])
-    ring = np.ones(planes.shape[1:], bool)
-    ring[1:-1, 1:-1] = False
-    rims = planes[:, ring]
+    rims = rim_of(values)
     # Out-of-focus light reaches the rim in some planes; the others show the offset.
     medians = np.median(rims, axis=1)
     darkest = rims[medians <= np.quantile(medians, 0.25)]
@@ -62,6 +59,13 @@ def camera_offset(values: np.ndarray) -> float:
     flat = level - values.min() <= 6 * noise and _roughness(darkest) >= 0.5 * noise
     significant = abs(level) > 1e-5 * values.max() and level < values.max()
     return level if flat and significant else 0.0
+
+
+def rim_of(values: np.ndarray) -> np.ndarray:
+    """(plane, pixel): the outermost pixels of each plane."""
+    ring = np.ones(values.shape[-2:], bool)
+    ring[1:-1, 1:-1] = False
+    return values.reshape(-1, *ring.shape)[:, ring]
 
 
 def without_noise_floor(values: np.ndarray) -> np.ndarray:
@@ -79,21 +83,11 @@ def _roughness(lines: np.ndarray) -> float:
     return float(np.diff(lines, axis=1).std() / np.sqrt(2))
 
 
-def _peak(values: np.ndarray) -> np.ndarray:
-    return np.array(np.unravel_index(values.argmax(), values.shape))
-
-
 def _in_fft_order(values: np.ndarray) -> bool:
-    shape, peak = np.array(values.shape), _peak(values)
+    shape, peak = np.array(values.shape), peak_index(values)
     cornered = np.minimum(peak, shape - peak) <= shape // 16
     contrast = values - values.min()
     return bool(cornered.all() and contrast[tuple(shape // 2)] < 0.25 * contrast.max())
-
-
-def _centre(values: np.ndarray) -> np.ndarray:
-    """The centre of mass of the part above half the peak."""
-    core = np.maximum(values - values.max() / 2, 0)
-    return np.array([(core * i).sum() for i in np.indices(values.shape, sparse=True)]) / core.sum()
 
 
 def _recentred(values: np.ndarray, displacement: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A PSF that knows its voxel size."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, warn
 from gpudeconv.backend import is_device_array
-from gpudeconv.psf import _resampling
+from gpudeconv.psf import _measuring, _resampling
+
+if TYPE_CHECKING:
+    from gpudeconv.psf._beads import BeadReport
 
 
 class PSF:
@@ -33,6 +36,7 @@ class PSF:
     def __init__(self, data: ArrayLike, voxel_size: Sequence[float] | None = None) -> None:
         self._data = _normalised(data)
         self._voxel_size = None
+        self._beads: BeadReport | None = None
         if voxel_size is not None:
             self._voxel_size = _checks.lengths("voxel_size", voxel_size, self._data.ndim)
 
@@ -52,6 +56,17 @@ class PSF:
     @property
     def ndim(self) -> int:
         return self._data.ndim
+
+    @property
+    def fwhm(self) -> tuple[float, ...]:
+        """Full widths at half maximum, in micrometres; in voxels without a voxel size."""
+        sizes = self.voxel_size or (1.0,) * self.ndim
+        return tuple(w * size for w, size in zip(_measuring.widths(self._data), sizes, strict=True))
+
+    @property
+    def beads(self) -> "BeadReport | None":
+        """How it was measured, if it comes from `from_beads`."""
+        return self._beads
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._data, dtype=dtype, copy=copy)

@@ -47,7 +47,7 @@ def _along_first(values: np.ndarray, ratio: float, size: int) -> np.ndarray:
     old = np.arange(len(values)) - len(values) // 2
     new = (np.arange(size) - size // 2) * ratio
     # A voxel's value is already a mean over that voxel, so a larger one adds only the difference.
-    width = math.sqrt(max(ratio**2 - 1, 0)) if ratio < 2 else ratio
+    width = math.sqrt(max(ratio**2 - 1, 0))
     parts = 1 + 2 * math.ceil(width)
     within = ((np.arange(parts) + 0.5) / parts - 0.5) * width
 
@@ -66,13 +66,17 @@ def _sample(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
     That cannot go negative, and unlike linear interpolation it does not widen the PSF.
     """
+    weights = spline_weights(len(values), positions, order=3, mode="grid-constant")
+    return np.maximum(np.tensordot(weights, np.sqrt(values), axes=1), 0) ** 2
+
+
+def spline_weights(size: int, positions: np.ndarray, order: int, mode: str) -> np.ndarray:
+    """The matrix that interpolates `size` samples at these positions."""
     from scipy.ndimage import map_coordinates
 
-    weights = [
-        map_coordinates(unit, [positions], order=3, mode="grid-constant")
-        for unit in np.eye(len(values))
-    ]
-    return np.maximum(np.tensordot(np.array(weights).T, np.sqrt(values), axes=1), 0) ** 2
+    return np.array(
+        [map_coordinates(unit, [positions], order=order, mode=mode) for unit in np.eye(size)]
+    ).T
 
 
 def _mean_position(values: np.ndarray, positions: np.ndarray) -> float:

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpudeconv._errors import ArgumentTypeError
+from gpudeconv._errors import ArgumentError, ArgumentTypeError
 from gpudeconv.backend import Array, get_backend
-from gpudeconv.methods import Method, Problem, as_method
-from gpudeconv.tasks.layout import Layout, as_array, working_dtype
-from gpudeconv.tasks.recording import Optics, Recording
-from gpudeconv.tasks.state import State
+from gpudeconv.methods import Method
+from gpudeconv.tasks import lazy
+from gpudeconv.tasks.feed import Piece
+from gpudeconv.tasks.layout import Layout, is_dask_array
+from gpudeconv.tasks.recording import Recording
+from gpudeconv.tasks.request import Request
+from gpudeconv.tasks.solving import State, solve
+from gpudeconv.tasks.tuning.tune import tuned
 
 
 def deconvolve(
@@ -36,19 +39,22 @@ def deconvolve(
     Parameters
     ----------
     image : array, (z, y, x) or (y, x)
-        NumPy or CuPy, of any real dtype. NaN and infinite voxels count as missing.
+        NumPy, CuPy or Dask, of any real dtype. NaN and infinite voxels count as missing. A Dask
+        array gives a lazy one, solved in tiles that fit the memory.
     psf : array or gpudeconv.psf.PSF
         With its origin at index ``n // 2``, on the image's grid. A `PSF` that has its own voxel
         size is resampled to `voxel_size`.
     method : Method or str, optional
         Such as ``RichardsonLucy(iterations=30)`` or ``"rl"``. The default is `AnisotropicRL`.
+        Settings that are left out are chosen by `tune`.
     upsample : int
         Return ``(Z - 1) * upsample + 1`` planes; plane ``upsample * i`` lies at input plane i.
     voxel_size : sequence of float, optional
         Of the image, in micrometres. By default the PSF's; without that, the result's voxels are
         taken as cubes.
-    background : float or array
+    background : float, array or "auto"
         Camera offset and other unblurred light. It is modelled, and absent from the result.
+        ``"auto"`` estimates the camera offset.
     mask : array, optional
         True where there is data.
     boundary : {"open", "mirror", "periodic"}
@@ -77,40 +83,34 @@ def deconvolve(
     >>> bool(sharp[12, 20] > 950)
     True
     """
-    method, dtype = as_method(method), working_dtype(dtype)
     if callback is not None and not callable(callback):
         raise ArgumentTypeError(f"callback must be a function of one argument, not {callback!r}.")
-    image = as_array("image", image)
-    layout = Layout.of(image, channel_axis)
-    optics = Optics.of(psf, layout.ndim, boundary, upsample, voxel_size)
-    backend = get_backend(device, image)
-    with backend.active():
-        recording = Recording.of(backend, layout, optics, image, background, mask, dtype)
-        method = method._completed()
-        problem = recording.into_problem(method)
-
-        def result(estimate: Array) -> Array:
-            return layout.restore(backend, problem.result(method._finish(problem, estimate)))
-
-        return result(_iterate(problem, method, result, callback))
-
-
-def _iterate(
-    problem: Problem,
-    method: Method,
-    result: Callable[[Array], Array],
-    callback: Callable[[State], object] | None,
-) -> Array:
-    """The last estimate. The iteration's other arrays are freed on return."""
-    for iteration, estimate in enumerate(islice(method._steps(problem), method.iterations), 1):
+    request, feed = Request.of(
+        image,
+        psf,
+        method,
+        upsample,
+        voxel_size,
+        background,
+        mask,
+        boundary,
+        channel_axis,
+        device,
+        dtype,
+    )
+    if is_dask_array(feed.image):
         if callback is not None:
-            state = State(iteration, method, partial(result, estimate))
-            try:
-                answer = callback(state)
-            except StopIteration:  # SciPy's way to stop
-                break
-            finally:
-                state._expire()
-            if answer is True or answer is np.True_:
-                break
-    return estimate
+            raise ArgumentError("callback cannot watch a Dask array, whose tiles are solved apart.")
+        return lazy.restored(request, feed)
+
+    layout, backend = Layout.of(feed.image, channel_axis), get_backend(request.device)
+    feed = request.with_background(feed)
+    method = tuned(request, feed)
+    with backend.active():
+        mask = None if feed.mask is None else layout.field(backend, feed.mask)
+        uniform = isinstance(feed.background, float)
+        background = feed.background if uniform else layout.field(backend, feed.background)
+        piece = Piece(layout.field(backend, feed.image), mask, background)
+        problem = Recording.of(backend, request.optics, piece, request.dtype).into_problem(method)
+        del piece, mask, background  # on a GPU, these are copies
+        return solve(problem, method, partial(layout.restore, backend), callback)

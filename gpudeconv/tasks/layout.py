@@ -10,9 +10,13 @@ from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, Backend, get_backend, is_device_array
 
 
+def is_dask_array(value: object) -> bool:
+    return hasattr(value, "__dask_graph__") and hasattr(value, "chunks")
+
+
 def as_array(name: str, value: Any) -> Array:
-    """A NumPy or CuPy array of real numbers."""
-    if is_device_array(value):
+    """A NumPy, CuPy or Dask array of real numbers."""
+    if is_device_array(value) or is_dask_array(value):
         _checks.real_dtype(name, value.dtype, value)
         return value
     return _checks.real_array(name, value)
@@ -59,19 +63,26 @@ class Layout:
         home = get_backend(None, image).name if is_device_array(image) else None
         return cls(image.shape, channel_axis, ndim, home)
 
-    def field(self, backend: Backend, array: Array, name: str = "image") -> Array:
-        """A view as a field, of the image or of an array that broadcasts against it."""
-        xp, array = backend.xp, backend.asarray(array)
+    def broadcast(self, name: str, array: Array) -> Array:
+        """A view with the image's shape. An array without the channel axis serves every channel."""
         if self.channel_axis is not None and array.shape == spatial_shape(
             self.shape, self.channel_axis
         ):
-            array = xp.expand_dims(array, self.channel_axis)
+            array = array[(slice(None),) * (self.channel_axis % len(self.shape)) + (None,)]
         try:
-            array = xp.broadcast_to(array, self.shape)
+            fits = np.broadcast_shapes(array.shape, self.shape) == self.shape
         except ValueError:
+            fits = False
+        if not fits:
             raise ArgumentError(
                 f"{name} has the shape {array.shape}, which does not fit the image's {self.shape}."
-            ) from None
+            )
+        xp = get_backend(None, array).xp if is_device_array(array) else np
+        return xp.broadcast_to(array, self.shape)
+
+    def field(self, backend: Backend, array: Array) -> Array:
+        """An array of the image's shape as a field on this back end."""
+        xp, array = backend.xp, backend.asarray(array)
         array = (
             array[None] if self.channel_axis is None else xp.moveaxis(array, self.channel_axis, 0)
         )

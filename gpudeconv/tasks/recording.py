@@ -9,12 +9,12 @@ import numpy as np
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, warn
 from gpudeconv.backend import BOUNDARIES, Array, Backend, Grid
-from gpudeconv.methods import Method, Problem
+from gpudeconv.methods import Method, Problem, intensities
+from gpudeconv.methods.intensities import Levels
 from gpudeconv.operators import Convolution
 from gpudeconv.psf import PSF
 from gpudeconv.psf._preparation import misplacement
-from gpudeconv.tasks import intensities
-from gpudeconv.tasks.layout import Layout, as_array
+from gpudeconv.tasks.feed import Piece
 
 
 @dataclass(frozen=True)
@@ -71,65 +71,47 @@ class Recording:
     optics: Optics
     data: Array  # a field of our own, with NaN where there is no data
     background: Any  # a float, or a field
-    peak: float
-    depth: float  # how far the noise reaches below the background
-    negative: bool  # whether data or background go below zero
+    levels: Levels
 
     @classmethod
     def of(
         cls,
         backend: Backend,
-        layout: Layout,
         optics: Optics,
-        image: Array,
-        background: Any,
-        mask: Any,
+        piece: Piece,
         dtype: np.dtype,
+        levels: Levels | None = None,
     ) -> "Recording":
-        xp, raw = backend.xp, layout.field(backend, image)
+        """With `levels`, this is part of a larger image, whose survey has done the warning."""
+        xp, raw, background = backend.xp, backend.asarray(piece.image), piece.background
+        if not isinstance(background, float):
+            background = backend.asarray(background).astype(dtype)
+            if not bool(xp.isfinite(background).all()):
+                raise ArgumentError(
+                    "background has NaN or infinite values; mask those voxels instead."
+                )
         data = raw.astype(dtype, order="C")
-        usable = xp.isfinite(data)
-        unusable = ~usable
-        if mask is not None:
-            given = layout.field(backend, as_array("mask", mask), "mask") != 0
-            usable &= given
-            unusable &= given
-        if not bool(usable.any()):
-            raise ArgumentError("No voxel holds data: each is NaN, infinite or false in the mask.")
-        if count := int(unusable.sum()):
-            warn(f"{count} NaN or infinite voxels are treated as missing.")
-        xp.copyto(data, np.nan, where=~usable)
-
-        level = intensities.saturation_level(xp, raw)
-        if level is not None and (count := int((data == level).sum())):
-            warn(
-                f"{count} voxels are saturated at {level}, and will be restored too dim. Mask "
-                "them to have them estimated from their surroundings."
-            )
-        background = _background(backend, layout, background, dtype)
-        negative = bool((data < 0).any()) or bool(xp.any(xp.asarray(background) < 0))
-        signal = data - background
-        xp.copyto(signal, 0, where=~usable)
-        levels = intensities.peak(signal), intensities.depth_of_noise(xp, signal)
-        return cls(backend, optics, data, background, *levels, negative)
+        missing = not_finite = ~xp.isfinite(data)
+        if piece.mask is not None:
+            masked = backend.asarray(piece.mask) == 0
+            missing, not_finite = missing | masked, missing & ~masked
+        xp.copyto(data, np.nan, where=missing)
+        if levels is None:
+            if bool(missing.all()):
+                raise ArgumentError(intensities.NO_DATA)
+            sums, tops = intensities.Sums(), intensities.Tops()
+            sums.add(xp, data, background, missing)
+            tops.add(xp, raw, data)
+            intensities.warn_of_faults(int(not_finite.sum()), *tops.saturation())
+            levels = sums.levels()
+        return cls(backend, optics, data, background, levels)
 
     def into_problem(self, method: Method) -> Problem:
         """The problem for this method to solve, which takes over `data`."""
         blur = self.optics.operator(self.backend, self.data.shape, self.data.dtype)
-        peak = getattr(method, "peak", None) or self.peak
+        peak = getattr(method, "peak", None) or self.levels.peak
         # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
-        uniform = isinstance(self.background, float)
-        lift = self.depth - (self.background if uniform else float(self.background.min()))
+        lift = self.levels.depth - self.levels.least_background
         if not method._drops_offset:
-            lift = max(lift, 0.0) if self.negative else 0.0
+            lift = max(lift, 0.0) if self.levels.negative else 0.0
         return Problem(self.backend, blur, self.data, self.background, self.optics.grid, peak, lift)
-
-
-def _background(backend: Backend, layout: Layout, background: Any, dtype: np.dtype) -> Any:
-    array = as_array("background", background)
-    if array.ndim == 0:
-        return _checks.finite("background", float(array))
-    field = layout.field(backend, array, "background").astype(dtype)
-    if not bool(backend.xp.isfinite(field).all()):
-        raise ArgumentError("background has NaN or infinite values; mask those voxels instead.")
-    return field

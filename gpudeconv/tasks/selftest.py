@@ -24,7 +24,7 @@ def convolution_error(device: str) -> float:
 
 def parity_errors(device: str) -> Iterator[tuple[str, float]]:
     image, psf = _inputs()
-    methods = [
+    methods: list[RichardsonLucy | RobustRL | AnisotropicRL] = [
         RichardsonLucy(6),
         RichardsonLucy(6, scheme="classic"),
         RichardsonLucy(6, scheme="semi-implicit"),

@@ -5,9 +5,13 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from gpudeconv.tasks.phantoms import gaussian_psf
+import gpudeconv as gd
 
 QUICK = ("--method", "rl", "--iterations", 30, "--device", "cpu")
+
+
+def gaussian_psf(sigma):
+    return gd.psf.gaussian(sigma).data
 
 
 def save(path, array, voxel=(0.2, 0.1, 0.1)):
@@ -20,7 +24,7 @@ def save(path, array, voxel=(0.2, 0.1, 0.1)):
 def point(command):
     scene = np.zeros((15, 32, 32))
     scene[7, 12, 18] = 1e5
-    save("in.tif", ndimage.gaussian_filter(scene, (1.5, 2, 2)))
+    save("in.tif", ndimage.convolve(scene, gaussian_psf((1.5, 2, 2))))
     save("psf.tif", gaussian_psf((1.5, 2, 2)))
 
 

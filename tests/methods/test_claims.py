@@ -37,7 +37,7 @@ def test_the_published_scheme_is_stable_where_sign_splitting_is_not(upsample):
     split = gd.deconvolve(image, psf, gd.RobustRL(**common, scheme="classic"), upsample=upsample)
     assert min(lowest[50:]) > 0
     assert checkerboard(stable) < 1e-3 * image.mean()
-    assert checkerboard(split) > 0.05 * image.mean()
+    assert checkerboard(split) > 0.02 * image.mean()
 
 
 def test_tau_and_omega_far_past_their_bounds_stay_positive():

@@ -103,6 +103,10 @@ def modules(ledger):
 
         return launch
 
+    def free_bytes():
+        wheel.check("cupy.cuda.MemoryPool.free_bytes")
+        return 0
+
     class Device:
         def __init__(self, device):
             self._active = contextmanager(self._switch)
@@ -135,6 +139,7 @@ def modules(ledger):
         empty=lambda shape, dtype=float: allocate(ledger, shape, dtype),
         empty_like=lambda a: allocate(ledger, a.shape, a.dtype),
         RawKernel=raw_kernel,
+        get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=free_bytes),
     )
 
     def missing(name):

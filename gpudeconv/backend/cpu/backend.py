@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from gpudeconv._errors import OutOfMemoryError
-from gpudeconv.backend import threads
+from gpudeconv.backend import limits, threads
 from gpudeconv.backend.base import (
     Array,
     Backend,
@@ -19,7 +19,7 @@ from gpudeconv.backend.base import (
 )
 from gpudeconv.backend.cpu import pointwise, smoothing, stencil
 from gpudeconv.backend.cpu import tensor as tensors
-from gpudeconv.backend.cpu.convolution import CpuConvolver
+from gpudeconv.backend.cpu.convolution import CpuConvolver, workspace_size
 from gpudeconv.backend.geometry import Axis
 
 
@@ -42,6 +42,9 @@ class CpuBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return array
 
+    def free_memory(self) -> int:
+        return limits.free_memory()
+
     def synchronize(self) -> None:
         """Every CPU kernel has finished by the time it returns."""
 
@@ -49,6 +52,9 @@ class CpuBackend(Backend):
         self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> Convolver:
         return CpuConvolver(kernel, axes, channels, dtype)
+
+    def convolver_size(self, axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
+        return workspace_size(axes, channels, dtype)
 
     def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
         kernel, numbers = getattr(pointwise, name), _cast(fields[0], scalars)

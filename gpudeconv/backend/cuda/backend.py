@@ -7,7 +7,7 @@ import numpy as np
 
 from gpudeconv._errors import OutOfMemoryError
 from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, channel_of
-from gpudeconv.backend.cuda.convolution import CudaConvolver
+from gpudeconv.backend.cuda.convolution import CudaConvolver, workspace_size
 from gpudeconv.backend.cuda.launch import MARCH, flat, launch, tiled
 from gpudeconv.backend.geometry import Axis
 
@@ -44,6 +44,14 @@ class CudaBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
 
+    def free_memory(self) -> int:
+        with self.active():
+            # What CuPy's pool holds for reuse is free to us, though not to the driver.
+            return (
+                self.xp.cuda.runtime.memGetInfo()[0]
+                + self.xp.get_default_memory_pool().free_bytes()
+            )
+
     def synchronize(self) -> None:
         self.xp.cuda.Device(self._index).synchronize()
 
@@ -51,6 +59,9 @@ class CudaBackend(Backend):
         self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> Convolver:
         return CudaConvolver(kernel, axes, channels, dtype)
+
+    def convolver_size(self, axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
+        return workspace_size(axes, channels)
 
     def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
         for channel in range(max(map(len, fields))):

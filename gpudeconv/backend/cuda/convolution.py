@@ -25,6 +25,13 @@ def transform_shape(axes: Sequence[Axis]) -> tuple[int, int, int]:
     return z, max(y, 2), max(x, 2)
 
 
+def workspace_size(axes: Sequence[Axis], channels: int) -> int:
+    """The numbers that a convolver holds, if each plan's work area is as large as its input."""
+    z, y, x = transform_shape(axes)
+    spectrum = z * y * (x // 2 + 1) * 2
+    return channels * math.prod(axis.object_size for axis in axes) + 2 * z * y * x + 3 * spectrum
+
+
 class CudaConvolver:
     def __init__(
         self, weights: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype

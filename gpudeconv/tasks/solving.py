@@ -1,10 +1,14 @@
-"""What a callback sees."""
+"""Running a method's iteration, and what a callback sees of it."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
+
+import numpy as np
 
 from gpudeconv._errors import Error
 from gpudeconv.backend import Array
-from gpudeconv.methods import Method
+from gpudeconv.methods import Method, Problem
 
 
 class State:
@@ -42,3 +46,35 @@ class State:
 
     def _expire(self) -> None:
         self._compute = None
+
+
+Callback = Callable[[State], object]
+
+
+def solve(
+    problem: Problem, method: Method, deliver: Callable[[Array], Array], callback: Callback | None
+) -> Array:
+    """Iterate a method whose settings are complete. `deliver` converts a resulting field."""
+
+    def result(estimate: Array) -> Array:
+        return deliver(problem.result(method._finish(problem, estimate)))
+
+    return result(_iterate(problem, method, result, callback))
+
+
+def _iterate(
+    problem: Problem, method: Method, result: Callable[[Array], Array], callback: Callback | None
+) -> Array:
+    """The last estimate. The iteration's other arrays are freed on return."""
+    for iteration, estimate in enumerate(islice(method._steps(problem), method.iterations), 1):
+        if callback is not None:
+            state = State(iteration, method, partial(result, estimate))
+            try:
+                answer = callback(state)
+            except StopIteration:  # SciPy's way to stop
+                break
+            finally:
+                state._expire()
+            if answer is True or answer is np.True_:
+                break
+    return estimate

@@ -1,0 +1,104 @@
+"""Simulated recordings with a known truth."""
+
+import warnings
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+from scipy import ndimage
+
+import gpudeconv as gd
+from gpudeconv.tasks import phantoms
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+SPECIMENS = ("filaments", "blobs", "spots", "pollen", "bars")
+VOXELS = {"confocal": (0.14, 0.06, 0.06), "widefield": (0.2, 0.08, 0.08)}
+GAIN, OFFSET, READ_NOISE = 2.0, 100.0, 3.0  # counts a photon; counts; counts
+
+
+class Case(NamedTuple):
+    image: np.ndarray
+    truth: np.ndarray
+    psf: gd.psf.PSF
+    offset: float
+
+
+def microscope(modality, shape):
+    optics = {"voxel_size": VOXELS[modality], "na": 1.3, "emission": 520, "immersion": "oil"}
+    with warnings.catch_warnings(action="ignore"):
+        if modality == "confocal":
+            return gd.psf.confocal(**optics)
+        return gd.psf.widefield(**optics, shape=(2 * shape[0] - 1, 33, 33))
+
+
+def blobs(shape, rng):
+    """Filled ellipsoids with sharp rims and a grainy inside, like nuclei."""
+    scene, grid = np.zeros(shape), np.ogrid[tuple(map(slice, shape))]
+    for _ in range(max(2, np.prod(shape) // 25000)):
+        radii = rng.uniform(8, 15, 3) * (0.6, 1, 1)
+        inside = sum(
+            ((g - c) / r) ** 2 for g, c, r in zip(grid, rng.uniform(0, shape), radii, strict=True)
+        )
+        scene[inside < 1] = rng.uniform(0.5, 1)
+    grain = ndimage.gaussian_filter(rng.normal(size=shape), (1.2, 2, 2))
+    return ndimage.gaussian_filter(scene * np.exp(0.25 * grain / grain.std()), 0.6)
+
+
+def spots(shape, rng):
+    scene, count = np.zeros(shape), np.prod(shape) // 2500
+    scene[tuple(rng.integers(0, shape, (count, 3)).T)] = rng.uniform(0.3, 1, count)
+    return ndimage.gaussian_filter(scene, (0.8, 1, 1))
+
+
+def _centred(stack, shape):
+    padded = np.pad(
+        stack, [((max(n - m, 0) + 1) // 2,) * 2 for n, m in zip(shape, stack.shape, strict=True)]
+    )
+    return padded[
+        tuple(
+            slice((m - n) // 2, (m - n) // 2 + n) for n, m in zip(shape, padded.shape, strict=True)
+        )
+    ]
+
+
+def specimen(name, shape, rng):
+    if name in ("pollen", "bars"):
+        file = "stacks/pollen.tif" if name == "pollen" else "stacks/bars/actual.tif"
+        return _centred(tifffile.imread(DATA / file).astype(float), shape)
+    return {"filaments": phantoms.filaments, "blobs": blobs, "spots": spots}[name](shape, rng)
+
+
+def case(name, modality, photons, camera, shape=(32, 96, 96), seed=0):
+    rng = np.random.default_rng([seed, zlib.crc32(f"{name} {modality}".encode())])
+    psf = microscope(modality, shape)
+    scene = specimen(name, phantoms.field_for(shape, psf.data), rng)
+    image, truth = phantoms.record(scene, psf.data, photons, rng)
+    if not camera:
+        return Case(image, truth, psf, 0.0)
+    counts = GAIN * image + rng.normal(OFFSET, READ_NOISE, shape)
+    return Case(counts.round().astype(np.uint16), GAIN * truth, psf, OFFSET)
+
+
+def best_stopped_rl(image, psf, truth, offset=0.0, iterations=400):
+    """The best signal-to-error ratio of open-boundary RL, and the iteration that has it.
+
+    Both the classic and the accelerated scheme compete, and with an offset, both modelling it
+    and subtracting it.
+    """
+    best = (-np.inf, 0)
+    for scheme in ("accelerated", "classic"):
+        for subtracted in {0.0, offset}:
+            scores = []
+
+            def watch(state, scores=scores):
+                scores.append(phantoms.signal_to_error(state.estimate, truth))
+                return len(scores) > 1.3 * np.argmax(scores) + 12
+
+            method = gd.RichardsonLucy(iterations, scheme=scheme)
+            gd.deconvolve(
+                image - subtracted, psf, method, background=offset - subtracted, callback=watch
+            )
+            best = max(best, (max(scores), int(np.argmax(scores)) + 1))
+    return best

@@ -1,0 +1,70 @@
+"""gpudeconv psf"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from gpudeconv import io
+from gpudeconv._errors import ArgumentError
+from gpudeconv.batch import inputs, preview, psfs, record, settings, values
+from gpudeconv.batch.planning import selected
+from gpudeconv.batch.settings import Settings
+from gpudeconv.cli import console, flags
+from gpudeconv.io._files import contents
+from gpudeconv.psf import PSF
+
+
+@flags.with_settings([*flags.of_groups(settings.PSF, settings.OPTICS), "voxel_size"])
+def psf(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The .tif or .ome.tif to write.")],
+    like: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Take voxel size, optics and depth from this image."),
+    ] = None,
+    channel: Annotated[int, typer.Option(min=0, help="Of that image, or of the bead file.")] = 0,
+    stack_shape: Annotated[
+        str | None, typer.Option(metavar="Z,Y,X", help="Of the stacks that the PSF is for.")
+    ] = None,
+    **typed: Any,
+) -> None:
+    """Make a PSF file from the optics or from beads, with a picture of it."""
+    given = Settings(**settings.from_flags(typed))
+    library, files = psfs.Library(given, console.say), [*given.psf, *given.beads]
+    for path in (output, record.preview_path(output)):
+        inputs.refuse_overwriting(path, [*files, *filter(None, [like])])
+    stated, size, shape = io.Channel(), given.voxel_size or (None, None, None), None
+    if like:
+        image = contents(like).series[0]
+        selected("--channel", (channel,), len(image.channels))
+        stated, shape = image.channels[channel], tuple(image.sizes[a] for a in image.spatial_axes)
+        size = psfs.fitted("voxel_size", given.voxel_size, image) or image.voxel_size
+    if stack_shape:
+        shape = values.several(values.count)("--stack-shape", stack_shape)
+
+    if len(files) > 1:
+        raise ArgumentError("Give one PSF or bead file.")
+    if files:
+        made = _measured(library, files[0], channel, size)
+    else:
+        made = library.modelled(stated, size, shape).psf
+    axes, voxel_size = "ZYX"[-made.ndim :], made.voxel_size or ()
+    io.write(
+        output, io.Stack(made.data.astype(np.float32), axes, voxel_size, attributes=psfs.READY)
+    )
+    panel = preview.Panel.of("PSF, with gamma 0.4", made.data, voxel_size)
+    preview.save(record.preview_path(output), [[panel]], gamma=0.4)
+    print(f"Shape: {psfs.lengths(made.shape)}")
+    print(
+        f"Full width at half maximum: {psfs.lengths(made.fwhm)} {'µm' if voxel_size else 'voxels'}"
+    )
+    print(f"Wrote {output} and {record.preview_path(output)}")
+
+
+def _measured(library: psfs.Library, path: Path, channel: int, size: psfs.Sizes) -> PSF:
+    file = contents(path).series[0]
+    own = selected("--channel", (channel,), len(file.channels))[0] if len(file.channels) > 1 else 0
+    made, stated = library.measured(path, file, own, size)
+    made = PSF(made.data, stated if all(stated) else None)  # type: ignore[arg-type]
+    return made.resample(size) if made.voxel_size and all(size) and len(size) == made.ndim else made  # type: ignore[arg-type]

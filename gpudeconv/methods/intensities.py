@@ -1,0 +1,103 @@
+"""Levels read from an image, at once or piece by piece: its peak, its noise, its saturation."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpudeconv._errors import warn
+from gpudeconv.backend import Array
+
+BLOCK = 3
+NO_DATA = "No voxel holds data: each is NaN, infinite or false in the mask."
+_DETECTOR_TOPS = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
+
+
+class Levels(NamedTuple):
+    peak: float  # the highest mean of 3 × 3 pixels above the background; always positive
+    depth: float  # how far the noise reaches below the background
+    least_background: float
+    negative: bool  # whether data or background go below zero
+
+
+class Sums:
+    """Gathers the `Levels` of fields."""
+
+    def __init__(self) -> None:
+        self._block = self._highest = self._lowest = self._below = 0.0
+        self._count, self._negative, self._background = 0, False, np.inf
+
+    def add(
+        self, xp: Any, data: Array, background: Any, missing: Array, whole_blocks: bool = True
+    ) -> Array:
+        """Returns the signal's block means."""
+        signal = data - background
+        xp.copyto(signal, 0, where=missing)
+        means, lowest = block_means(signal, BLOCK), float(signal.min())
+        self._block = max(self._block, float(means.max()) * whole_blocks)
+        self._highest, self._lowest = (
+            max(self._highest, float(signal.max())),
+            min(self._lowest, lowest),
+        )
+        if lowest < 0:
+            self._count += int((signal < 0).sum())
+            self._below -= float(xp.minimum(signal, 0, out=signal).sum(dtype=np.float64))
+        least = background if isinstance(background, float) else float(background.min())
+        self._background = min(self._background, least)
+        self._negative |= least < 0 or (lowest < 0 and bool((data < 0).any()))
+        return means
+
+    def levels(self) -> Levels:
+        # An image of background alone, or of zeros, still needs some scale.
+        peak = max(self._block, max(self._highest, -self._lowest) / BLOCK**2) or 1.0
+        # The rare values far deeper than the rest are outliers.
+        depth = min(-self._lowest, 6 * self._below / max(self._count, 1))
+        return Levels(peak, depth, self._background, self._negative)
+
+
+class Tops:
+    """Finds the value at which the detector clipped, if integer data show one."""
+
+    def __init__(self) -> None:
+        self._top, self._limit = -1, None
+        self._all: Counter[int] = Counter()
+        self._unmasked: Counter[int] = Counter()
+
+    def add(self, xp: Any, image: Array, data: Array) -> None:
+        if image.dtype.kind not in "iu":
+            return
+        top, self._limit = int(image.max()), np.iinfo(image.dtype).max  # type: ignore[assignment]
+        self._top = max(self._top, top)
+        if top == self._limit or top in _DETECTOR_TOPS or top + 1 in _DETECTOR_TOPS:
+            for value in (top, top - 1):
+                self._all[value] += int((image == value).sum())
+            self._unmasked[top] += int((data == top).sum())
+
+    def saturation(self) -> tuple[int | None, int]:
+        """The value, and how many voxels with data have it."""
+        top = self._top
+        # A 12-bit camera in a 16-bit file: clipping piles voxels up on the last value.
+        piled = top in _DETECTOR_TOPS and self._all[top] > 2 + 2 * self._all[top - 1]
+        return (top, self._unmasked[top]) if top == self._limit or piled else (None, 0)
+
+
+def warn_of_faults(not_finite: int, saturation: int | None, saturated: int) -> None:
+    if not_finite:
+        warn(f"{not_finite} NaN or infinite voxels are treated as missing.")
+    if saturated:
+        warn(
+            f"{saturated} voxels are saturated at {saturation}, and will be restored too dim. Mask "
+            "them (--mask-saturated) to have them estimated from their surroundings."
+        )
+
+
+def block_means(field: Array, side: int) -> Array:
+    """Means over whole blocks of side × side pixels, or as many as the plane has."""
+    for axis in (2, 3):
+        size = min(side, field.shape[axis])
+        end, before = field.shape[axis] // size * size, (slice(None),) * axis
+        total = field[(*before, slice(0, end, size))] / size
+        for first in range(1, size):
+            total += field[(*before, slice(first, end, size))] / size
+        field = total
+    return field

@@ -1,0 +1,1 @@
+"""Choosing a method's settings from the data. docs/tuning.md explains how and why."""

@@ -1,0 +1,93 @@
+"""A few crops that stand for a large image."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpudeconv.psf._measuring import widths
+from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.survey import CELL
+
+Crop = tuple[slice, ...]
+
+# Counted with the margin that the PSF adds. The search takes about as long as twelve solutions
+# of the crops, so they are kept well under a twelfth of the image.
+_SHARE, _LEAST_VOXELS, _MOST_VOXELS = 1 / 16, 1_000_000, 6_000_000
+_LEAST_PIXELS_2D = 250_000
+_MOST_CROPS, _MOST_PLANES = 3, 56
+_WIDTHS_A_SIDE = 12
+
+
+def choose(
+    energy: np.ndarray,
+    shape: tuple[int, ...],
+    optics: Optics,
+    fits: Callable[[int, tuple[int, ...]], bool],
+) -> list[Crop]:
+    """`fits(count, size)` says whether so many crops of this size fit the memory."""
+    nz, ny, nx = shape
+    taps = optics.kernel.shape if optics.boundary == "open" else (1, 1, 1)
+
+    def padded(size: tuple[int, ...]) -> int:
+        steps = (optics.upsample, 1, 1)
+        return math.prod(n * step + k - 1 for n, step, k in zip(size, steps, taps, strict=True))
+
+    def sized(cells: int, planes: int) -> tuple[int, ...]:
+        return min(planes, nz), min(cells * CELL, ny), min(cells * CELL, nx)
+
+    least = _LEAST_VOXELS if nz > 1 else _LEAST_PIXELS_2D
+    budget = min(max(_SHARE * padded(shape), least), _MOST_VOXELS)
+    if padded(shape) <= 1.3 * budget and fits(1, shape):
+        return [tuple(slice(0, n) for n in shape)]
+
+    cells = max(3, round(_WIDTHS_A_SIDE * max(widths(optics.kernel)[1:]) / CELL))
+    planes = _MOST_PLANES
+    while not fits(1, sized(cells, planes)) and planes > 8:
+        cells, planes = max(cells - 1, 2), planes * 3 // 4
+    # A crop that is mostly margin is poor value, so a wide PSF gets fewer and larger ones.
+    roomy = sized(max(cells, 3 * taps[2] // CELL), planes)
+    count = int(np.clip(budget // padded(roomy), 1, _MOST_CROPS))
+    while count > 1 and not fits(count, sized(cells, planes)):
+        count -= 1
+    while (
+        sized(cells + 1, planes) != sized(cells, planes)
+        and count * padded(sized(cells + 1, planes)) <= budget
+        and fits(count, sized(cells + 1, planes))
+    ):
+        cells += 1
+    return _placed(energy, shape, sized(cells, planes), count)
+
+
+def _placed(
+    energy: np.ndarray, shape: tuple[int, ...], size: tuple[int, ...], count: int
+) -> list[Crop]:
+    """The windows with the most light first, then fainter ones that still hold a fair share."""
+    window = (size[0], *(-(-n // CELL) for n in size[1:]))
+    for axis, length in enumerate(window):
+        running = np.cumsum(np.insert(energy, 0, 0, axis), axis)
+        ends = np.arange(length, running.shape[axis])
+        energy = running.take(ends, axis) - running.take(ends - length, axis)
+    planes, best = energy.argmax(axis=0), np.maximum(energy.max(axis=0), 0)
+
+    apart = []
+    for _ in range(200):
+        y, x = np.unravel_index(best.argmax(), best.shape)
+        if best[y, x] < 0:
+            break
+        apart.append((best[y, x], (int(planes[y, x]), int(y) * CELL, int(x) * CELL)))
+        best[
+            max(y - window[1] + 1, 0) : y + window[1], max(x - window[2] + 1, 0) : x + window[2]
+        ] = -1
+    held = np.cumsum([light for light, _ in apart])
+    ranks = np.searchsorted(held, held[-1] * np.arange(count) / (count + 1))
+    crops = []
+    for rank in np.unique(np.minimum(np.maximum(ranks, np.arange(count)), len(apart) - 1)):
+        starts = [
+            min(start, n - length)
+            for start, n, length in zip(apart[rank][1], shape, size, strict=True)
+        ]
+        crops.append(
+            tuple(slice(start, start + length) for start, length in zip(starts, size, strict=True))
+        )
+    return crops

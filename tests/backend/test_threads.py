@@ -1,0 +1,86 @@
+import multiprocessing
+import os
+import threading
+
+import pytest
+
+import gpudeconv as gd
+from gpudeconv.backend import limits, threads
+
+
+@pytest.fixture(autouse=True)
+def _default_threads(monkeypatch):
+    monkeypatch.delenv("GPUDECONV_THREADS", raising=False)
+    yield
+    gd.set_threads(None)
+
+
+def tree(root, files):
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+    return root
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({}, None),
+        ({"proc/self/cgroup": "0::/\n", "sys/fs/cgroup/cpu.max": "max 100000\n"}, None),
+        ({"proc/self/cgroup": "0::/\n", "sys/fs/cgroup/cpu.max": "250000 100000\n"}, 2.5),
+        (
+            {
+                "proc/self/cgroup": "0::/job/step\n",
+                "sys/fs/cgroup/job/step/cpu.max": "800000 100000",
+                "sys/fs/cgroup/job/cpu.max": "300000 100000",
+            },
+            3,
+        ),
+        (
+            {
+                "proc/self/cgroup": "4:memory:/x\n3:cpu,cpuacct:/docker/abc\n",
+                "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "50000",
+                "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+            },
+            0.5,
+        ),
+    ],
+)
+def test_a_containers_quota(tmp_path, files, quota):
+    assert limits.cpu_quota(tree(tmp_path, files)) == quota
+
+
+def test_the_order_of_precedence(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 3, 4, 5, 9}, raising=False)
+    monkeypatch.setattr(threads, "_quota", lambda: None)
+    assert gd.get_threads() == 5
+    monkeypatch.setattr(threads, "_quota", lambda: 2.5)
+    assert gd.get_threads() == 3
+    monkeypatch.setenv("GPUDECONV_THREADS", "7")
+    assert gd.get_threads() == 7
+    gd.set_threads(1)
+    assert gd.get_threads() == 1
+
+
+def test_bad_counts(monkeypatch):
+    with pytest.raises(gd.Error, match="at least 1"):
+        gd.set_threads(0)
+    monkeypatch.setenv("GPUDECONV_THREADS", "many")
+    with pytest.raises(gd.Error, match="GPUDECONV_THREADS"):
+        gd.get_threads()
+
+
+def covered_by_three_threads():
+    gd.set_threads(3)
+    everyone, items = threading.Barrier(3, timeout=30), []
+    threads.split(
+        lambda start, stop: (everyone.wait(), items.extend(range(start, stop))), 50, 10**9
+    )
+    return sorted(items) == list(range(50))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_work_is_shared_also_after_a_fork():
+    assert covered_by_three_threads()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(covered_by_three_threads)

@@ -2,12 +2,14 @@ import os
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from gpudeconv.backend import get_backend
+from gpudeconv.backend import get_backend, threads
 from gpudeconv.backend.cuda import probe
+from gpudeconv.cli import main
 from tests.simulation import arrays
 from tests.simulation import device as simulation
 
@@ -64,3 +66,18 @@ def gpu(request):
 @pytest.fixture
 def backend(device):
     return get_backend(device)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs the command in an empty folder. A traceback would fail the test."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as caught:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=caught.value.code, out=out, err=err)
+
+    yield call
+    threads.set_threads(None)

@@ -57,3 +57,9 @@ def test_an_install_from_git_has_the_kernels(tmp_path):
     install(f"git+{ROOT.as_uri()}", tmp_path / "site")
     assert_has_the_kernels(tmp_path / "site")
     assert python(tmp_path / "site", "-m", "gpudeconv", "--version").startswith("gpudeconv")
+
+
+def test_the_dockerfile_passes_its_linter():
+    linter = shutil.which("hadolint", path=Path(sys.executable).parent)
+    need(linter, "hadolint")
+    subprocess.run([linter, ROOT / "Dockerfile"], check=True)

@@ -1,6 +1,7 @@
 """Reading TIFF: plain, ImageJ, OME, Micro-Manager and LSM."""
 
 import math
+import struct
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -97,6 +98,10 @@ def _check_header(tiff: tifffile.TiffFile) -> None:
     if not tiff.pages:
         raise ValueError("it holds no image")
     size, first = tiff.filehandle.size, tiff.pages.first
+    tiff.filehandle.seek(first.offset)
+    (tags,) = struct.unpack(tiff.tiff.tagnoformat, tiff.filehandle.read(tiff.tiff.tagnosize))
+    if tags > len(first.tags) and "ImageDescription" not in first.tags:
+        raise ValueError("its description, which names the axes, is cut off")
     stated = tiff.imagej_metadata or {}
     planes = math.prod(stated.get(key, 1) for key in ("frames", "slices", "channels"))
     planes = max(planes, stated.get("images", 1)) // first.samplesperpixel

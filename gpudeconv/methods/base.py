@@ -53,8 +53,8 @@ class Method(ABC):
         return f"{type(self).__name__}({settings})"
 
     def _filled(self, **values: Any) -> Self:
-        """A copy in which these values stand for the settings that are still open."""
-        return replace(self, **{k: v for k, v in values.items() if getattr(self, k) is None})
+        """A copy in which these values stand for the settings that it has left open."""
+        return replace(self, **{k: v for k, v in values.items() if getattr(self, k, False) is None})
 
     def _open(self) -> set[str]:
         """The settings that need tuning."""

@@ -22,7 +22,7 @@ from gpudeconv.regularisers import Diffusion
 
 def _up_to_one(name: str, value: Any) -> float:
     if _checks.positive(name, value) > 1:
-        raise ArgumentError(f"{name} must be at most 1, not {value}: the sweeps would diverge.")
+        raise ArgumentError(f"{name} must be at most 1, not {value}.")
     return float(value)
 
 
@@ -38,6 +38,7 @@ class RegularisedRL(Method):
     omega: float | None = None
     sweeps: int | None = None
     peak: float | None = None
+    psf_scale: float | None = None
 
     _CHECKS: ClassVar[Mapping[str, Check]] = {
         **RichardsonLucy._CHECKS,
@@ -48,6 +49,7 @@ class RegularisedRL(Method):
         "omega": _up_to_one,
         "sweeps": _checks.integer,
         "peak": _checks.positive,
+        "psf_scale": _up_to_one,
     }
     _TUNED: ClassVar[tuple[str, ...]] = ("iterations", "alpha", "contrast", "robust")
     _LAG: ClassVar[int] = 1  # the accelerated scheme steers the diffusion once in this many steps
@@ -68,12 +70,18 @@ class RegularisedRL(Method):
         return self.beta if self.robust else None
 
     def _open(self) -> set[str]:
-        return super()._open() - ({"contrast", "structure"} if self.alpha == 0 else set())
+        free = super()._open() - ({"contrast", "structure"} if self.alpha == 0 else set())
+        # Comparing PSFs is fair only if each gets its own best smoothing.
+        return (
+            free | {"psf_scale"}
+            if self.psf_scale is None and free >= {"alpha", "iterations"}
+            else free
+        )
 
     def _guessed(self, evidence: Evidence) -> Self:
         # Fitted to the best settings of simulated scenes, for a PSF four pixels wide.
         spread = self._spread(evidence)
-        alpha = 0.5 * spread * min(10 / evidence.photons, 10) ** 0.55
+        alpha = 0.4 * spread * min(10 / evidence.photons, 10) ** 0.55
         contrast = 0.01 * math.sqrt(evidence.brightness) / spread
         if not self._on_root:  # the same smoothing at half the brightness
             alpha, contrast = (
@@ -100,8 +108,8 @@ class RegularisedRL(Method):
     def _completed(self) -> Self:
         # Momentum needs a sweep that damps the finest oscillation instead of flipping its sign.
         if self.scheme == "accelerated":
-            return super()._completed()._filled(omega=0.6, sweeps=1)
-        return super()._completed()._filled(omega=0.8, sweeps=2)
+            return super()._completed()._filled(psf_scale=1.0, omega=0.6, sweeps=1)
+        return super()._completed()._filled(psf_scale=1.0, omega=0.8, sweeps=2)
 
     def _steps(self, problem: Problem) -> Iterator[Array]:
         if self.scheme == "semi-implicit":

@@ -41,6 +41,9 @@ class RobustRL(RegularisedRL):
     peak : float, optional
         In the image's units, above the background. By default the highest mean of a block of
         3 × 3 pixels. Set it to treat dim and bright images exactly alike.
+    psf_scale : float, optional
+        Shrink the PSF to this share of its width. Tuning leaves it at 1 unless the image is
+        sharper than the PSF allows, and warns if so.
 
     References
     ----------

@@ -22,6 +22,10 @@ class Found(NamedTuple):
 
 def find_beads(signal: np.ndarray, saturated: np.ndarray) -> Found:
     """`signal` is the stack less its background."""
+    ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]]).reshape((1, 3, 3)[-signal.ndim :])
+    signal = np.minimum(
+        signal, 4 * abs(ndimage.maximum_filter(signal, footprint=ring))
+    )  # hot pixels
     smooth = ndimage.gaussian_filter(signal, 1.0)
     # A first guess at a bead's size, from the bright spots, sets the filter that finds them all.
     rough = _maxima(smooth, np.full(signal.ndim, 2.0))
@@ -76,7 +80,7 @@ def box(centre: np.ndarray, reach: np.ndarray) -> tuple[slice, ...]:
 
 
 def _maxima(smooth: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Local maxima well above the noise, brightest first, and no hot pixels."""
+    """Local maxima well above the noise, brightest first."""
     level = np.median(smooth)
     noise = max(level - np.quantile(smooth, 0.16), 1e-6 * smooth.max())
     highest = ndimage.maximum_filter(smooth, 2 * np.ceil(width / 2).astype(int) + 1)

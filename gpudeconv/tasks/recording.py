@@ -1,7 +1,7 @@
 """The caller's arguments, checked, as one description of what was recorded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpudeconv.methods.intensities import Levels
 from gpudeconv.operators import Convolution
 from gpudeconv.psf import PSF
 from gpudeconv.psf._preparation import misplacement
+from gpudeconv.psf._resampling import resample
 from gpudeconv.tasks.feed import Piece
 
 
@@ -58,6 +59,11 @@ class Optics:
         if ndim == 2:
             kernel, spacing = kernel[None], (1.0, *spacing)
         return cls(kernel, Grid(spacing, boundary == "periodic"), boundary, upsample)
+
+    def scaled(self, factor: float) -> "Optics":
+        """With the PSF this many times as wide."""
+        ratios = [1 / factor if taps > 1 else 1.0 for taps in self.kernel.shape]
+        return self if factor == 1 else replace(self, kernel=resample(self.kernel, ratios))
 
     def operator(
         self, backend: Backend, data_shape: tuple[int, ...], dtype: np.dtype
@@ -108,7 +114,8 @@ class Recording:
 
     def into_problem(self, method: Method) -> Problem:
         """The problem for this method to solve, which takes over `data`."""
-        blur = self.optics.operator(self.backend, self.data.shape, self.data.dtype)
+        optics = self.optics.scaled(getattr(method, "psf_scale", None) or 1)
+        blur = optics.operator(self.backend, self.data.shape, self.data.dtype)
         peak = getattr(method, "peak", None) or self.levels.peak
         # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
         lift = self.levels.depth - self.levels.least_background

@@ -1,5 +1,6 @@
 """Solving an image in overlapping tiles that fit the memory."""
 
+import gc
 import math
 import threading
 from collections import defaultdict
@@ -58,7 +59,8 @@ class Tiler:
         try:
             return self._solve(core, callback)
         except OutOfMemoryError as error:
-            cause = str(error)  # leaving this block frees the arrays that the traceback holds
+            cause = str(error)
+        gc.collect()  # the error's traceback holds the failed attempt's arrays in a cycle
         shape, reach = self.feed.shape, halo(self.request.optics)
         sizes = [part.stop - part.start for part in core]
         used = tile_bytes(self.request, shape, sizes, reach)

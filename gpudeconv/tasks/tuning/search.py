@@ -7,7 +7,7 @@ from typing import Any
 from gpudeconv.methods import Method
 
 _ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
-_CONTRAST_STEP = 2.5
+_CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 2
 # A lower contrast, or the edge tensor, smooths less at the same alpha. Trials make up for that,
 # so that they compare kinds of smoothing rather than amounts.
 _ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE = 1.7, 2.0
@@ -47,8 +47,12 @@ def search(guess: Method, free: set[str], score: Callable[[Method], tuple[float,
             other_structure()
     if "contrast" in free:
         for power in (-1, 1):
-            contrast = _rounded(best.contrast * _CONTRAST_STEP**power)
-            if improves(_ALPHA_WITH_CONTRAST**-power, contrast=contrast):
+            start = best
+            for _ in range(_MOST_CONTRAST_STEPS):
+                contrast = _rounded(best.contrast * _CONTRAST_STEP**power)
+                if not improves(_ALPHA_WITH_CONTRAST**-power, contrast=contrast):
+                    break
+            if best != start:
                 break
     return replace(best, iterations=seen[best][1])
 

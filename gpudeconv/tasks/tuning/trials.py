@@ -18,9 +18,10 @@ from gpudeconv.tasks.request import Request
 MOST_ITERATIONS = 1000
 _HELD_OUT = 0.2
 _WITNESS_SPAN = 5  # the witness averages from the best-predicting iteration to this many times it
-_PREDICTION_WEIGHT = 1.5
+_PREDICTION_WEIGHT = 6.0
+_LEAST_SCORED = 100  # voxels; fewer say nothing
 _PATIENCE = 2  # checkpoints without progress
-_LEAST_PROGRESS = 1e-4
+_LEAST_PROGRESS, _LEAST_PLAIN_PROGRESS = 1e-4, 5e-4
 
 
 def checkpoints(last: int) -> list[int]:
@@ -45,11 +46,13 @@ def held_out(
 
 @dataclass
 class _Crop:
-    problem: Problem  # on the voxels that are shown
+    piece: Piece
+    hidden: np.ndarray
+    apart: np.ndarray  # hidden, sharing no noise with what is shown, and no outlier
+    outliers: np.ndarray
     scored: np.ndarray
     observed: np.ndarray  # the signal at the scored voxels
     inner: tuple[slice, ...]  # of the result
-    witness: np.ndarray | None = None
 
 
 class Trials:
@@ -66,125 +69,129 @@ class Trials:
     ) -> None:
         self._request, self._backend, self._levels = request, backend, levels
         self._lift = levels.depth / levels.peak + 0.002
-        self._crops, splits = [], []
+        self._crops, step = [], request.optics.upsample
         for seed, (piece, outliers) in enumerate(zip(pieces, suspect, strict=True)):
-            present = ~np.isnan(piece.image)
             hidden, apart = held_out(piece.image.shape[1:], reach, seed)
-            inner = self._inner(hidden.shape)
-            scored = np.zeros(present.shape, bool)
-            scored[inner] = (present & ~outliers & apart)[inner]
+            apart = apart & ~outliers & ~np.isnan(piece.image)
+            inner, scored = self._inner(hidden.shape), np.zeros(apart.shape, bool)
+            scored[inner] = apart[inner]
             observed = (piece.image - piece.background)[scored].astype(np.float64) / levels.peak
-            step = request.optics.upsample
-            result = (
-                inner[0],
-                slice(inner[1].start * step, (inner[1].stop - 1) * step + 1),
-                *inner[2:],
-            )
-            self._crops.append(
-                _Crop(self._problem(piece, ~hidden & ~outliers), scored, observed, result)
-            )
-            splits.append((piece, hidden, apart & ~outliers, outliers))
-        self.scored = sum(crop.observed.size for crop in self._crops)
-        self._splits = splits
+            planes = slice(inner[1].start * step, (inner[1].stop - 1) * step + 1)
+            result = (inner[0], planes, *inner[2:])
+            self._crops.append(_Crop(piece, hidden, apart, outliers, scored, observed, result))
+        self._observed = np.concatenate([crop.observed for crop in self._crops])
 
-    def calibrate(self) -> bool:
-        """Find the noise and the witnesses. False if the crops are featureless."""
-        if not any(crop.observed.size and np.ptp(crop.observed) > 0 for crop in self._crops):
-            return False
-        best, stale = math.inf, 0
-        for iteration, estimates in self._run(RichardsonLucy(), MOST_ITERATIONS):
-            predictions = [
-                self._predicted(c, e) for c, e in zip(self._crops, estimates, strict=True)
-            ]
-            error = sum(
-                ((p - c.observed) ** 2).sum() for c, p in zip(self._crops, predictions, strict=True)
-            )
-            stale = 0 if error < best * (1 - _LEAST_PROGRESS) else stale + 1
-            if not stale:
-                best, self.plain_iterations = error, iteration
-                self.gain = error / sum((p + self._lift).sum() for p in predictions)
-            if stale == _PATIENCE:
+    @property
+    def has_evidence(self) -> bool:
+        return self._observed.size >= _LEAST_SCORED and np.ptp(self._observed) > 0
+
+    def use_psf_scale(self, psf_scale: float) -> None:
+        """Judge candidates with the PSF at this size, by prediction alone until `calibrate`."""
+        self._method = self._request.method._filled(psf_scale=psf_scale)
+        self._witnesses: list[np.ndarray] = []
+        self._problems: list[Problem] = []  # freed before the next are made
+        self._problems = [self._problem(crop, ~crop.hidden) for crop in self._crops]
+        # At each scored voxel, for the candidate that has predicted best.
+        self.deviances = np.full(self._observed.shape, np.inf)
+
+    def calibrate(self) -> None:
+        """Find the noise, how far plain Richardson-Lucy predicts well, and the witnesses."""
+        problems = [
+            self._problem(crop, ~crop.hidden & ~crop.outliers) if crop.outliers.any() else problem
+            for crop, problem in zip(self._crops, self._problems, strict=True)
+        ]
+        least, stale = math.inf, 0
+        for iteration, estimates in _run(RichardsonLucy(), problems, checkpoints(MOST_ITERATIONS)):
+            predicted = np.concatenate(list(map(self._predicted, self._crops, problems, estimates)))
+            error = float(((predicted - self._observed) ** 2).sum()) + 1e-30
+            if error < least * (1 - _LEAST_PLAIN_PROGRESS):
+                least, stale, self.plain_iterations = error, 0, iteration
+                self.gain = error / float((predicted + self._lift).sum())
+            elif (stale := stale + 1) == _PATIENCE:
                 break
-
-        # A restoration from the hidden voxels alone is noisy, but its noise is independent. So the
-        # distance to it ranks results as the distance to the truth does, in the object's own
-        # terms, where prediction is all but blind to fine detail.
-        last = min(_WITNESS_SPAN * self.plain_iterations, MOST_ITERATIONS)
-        wanted = [step for step in checkpoints(last) if step >= self.plain_iterations]
-        for crop, (piece, hidden, apart, outliers) in zip(self._crops, self._splits, strict=True):
-            problem, total = self._problem(piece, apart), 0
-            for iteration, estimate in enumerate(islice(RichardsonLucy()._steps(problem), last), 1):
-                if iteration in wanted:
-                    total = total + self._object(problem, estimate, crop)
-            crop.witness = total / np.float32(len(wanted))
-            del problem
-            if outliers.any():  # the candidates must cope with them, as the final run will
-                crop.problem = self._problem(piece, ~hidden)
-        return self.gain > 0
+        del problems, estimates
+        self._witnesses = list(map(self._witness, self._crops))
 
     def score(self, method: Method) -> tuple[float, int]:
         """The best score, and its iteration. A method that states its iterations is judged there."""
         if method.iterations is not None:
-            last = min(method.iterations, MOST_ITERATIONS // 3)
-            *_, (_, estimates) = self._run(method, last, [last])
+            steps = [min(method.iterations, MOST_ITERATIONS // 3)]
+            ((_, estimates),) = _run(method, self._problems, steps)
             return self._score(method, estimates), method.iterations
         slow = getattr(method, "scheme", "") != "accelerated"
-        last = max(8 * self.plain_iterations, 120) * (5 if slow else 1)
-        best, stale = (math.inf, 1), 0
-        steps = [
-            s for s in checkpoints(min(last, MOST_ITERATIONS)) if s >= self.plain_iterations / 3
-        ]
-        for iteration, estimates in self._run(method, steps[-1], steps):
-            score = self._score(method, estimates)
-            stale = 0 if score < best[0] - _LEAST_PROGRESS else stale + 1
-            best = (score, iteration) if not stale else best
-            if stale == _PATIENCE:
+        last = min(max(8 * self.plain_iterations, 120) * (5 if slow else 1), MOST_ITERATIONS)
+        steps = [step for step in checkpoints(last) if step >= self.plain_iterations / 4]
+        scores: list[float] = []
+        best = 0
+        for index, (_, estimates) in enumerate(_run(method, self._problems, steps)):
+            scores.append(self._score(method, estimates))
+            best = index if scores[index] < scores[best] - _LEAST_PROGRESS else best
+            if index - best == _PATIENCE:
                 break
-        return best
+        if not 0 < best < len(scores) - 1 or not math.isfinite(scores[best + 1]):
+            return scores[best], steps[best]
+        around = slice(best - 1, best + 2)  # the vertex of a parabola through three checkpoints
+        curve = np.polyfit(np.log(steps[around]), scores[around], 2)
+        vertex = math.exp(-curve[1] / (2 * curve[0])) if curve[0] > 0 else steps[best]
+        return scores[best], round(min(max(vertex, steps[best - 1]), steps[best + 1]))
 
-    def _run(
-        self, method: Method, last: int, stops: list[int] | None = None
-    ) -> Iterator[tuple[int, list[Array]]]:
-        runs, stops = (
-            [method._completed()._steps(crop.problem) for crop in self._crops],
-            stops or checkpoints(last),
+    def _witness(self, crop: _Crop) -> np.ndarray:
+        """A restoration from the hidden voxels alone.
+
+        It is noisy, but its noise is independent of any candidate's. So the distance to it ranks
+        candidates as the distance to the truth does, also in the fine detail to which
+        prediction is all but blind.
+        """
+        problem = self._problem(crop, crop.apart)
+        last = min(_WITNESS_SPAN * self.plain_iterations, MOST_ITERATIONS)
+        steps = [step for step in checkpoints(last) if step >= self.plain_iterations] or [last]
+        results = (
+            self._object(crop, problem, e) for _, (e,) in _run(RichardsonLucy(), [problem], steps)
         )
-        for iteration, estimates in enumerate(islice(zip(*runs, strict=True), last), 1):
-            if iteration in stops:
-                yield iteration, list(estimates)
+        return np.asarray(sum(results)) / len(steps)
 
     def _score(self, method: Method, estimates: list[Array]) -> float:
         from scipy.special import kl_div
 
-        deviance = distance = 1e-30
-        for crop, estimate in zip(self._crops, estimates, strict=True):
-            finished = method._completed()._finish(crop.problem, estimate)
-            gap = self._object(crop.problem, finished, crop) - crop.witness
-            distance += float(np.sum(gap * gap, dtype=np.float64))
-            counts = np.maximum(crop.observed + self._lift, 0)
-            deviance += kl_div(counts, self._predicted(crop, finished) + self._lift).sum()
-        score = math.log(distance) + _PREDICTION_WEIGHT * math.log(deviance)
+        distance, predicted = 1e-30, []
+        for index, (crop, problem) in enumerate(zip(self._crops, self._problems, strict=True)):
+            finished = method._completed()._finish(problem, estimates[index])
+            predicted.append(self._predicted(crop, problem, finished))
+            if self._witnesses:
+                gap = self._object(crop, problem, finished) - self._witnesses[index]
+                distance += float(np.sum(gap * gap, dtype=np.float64))
+        counts = np.maximum(self._observed + self._lift, 0)
+        deviances = kl_div(counts, np.concatenate(predicted) + self._lift)
+        if deviances.sum() < self.deviances.sum():
+            self.deviances = deviances
+        score = math.log(distance) + _PREDICTION_WEIGHT * math.log(max(deviances.sum(), 1e-30))
         return score if math.isfinite(score) else math.inf
 
-    def _problem(self, piece: Piece, shown: np.ndarray) -> Problem:
-        request, mask = self._request, np.broadcast_to(shown, piece.image.shape)
-        recording = Recording.of(
-            self._backend, request.optics, piece._replace(mask=mask), request.dtype, self._levels
-        )
-        return recording.into_problem(request.method)
+    def _problem(self, crop: _Crop, shown: np.ndarray) -> Problem:
+        request = self._request
+        piece = crop.piece._replace(mask=np.broadcast_to(shown, crop.piece.image.shape))
+        recording = Recording.of(self._backend, request.optics, piece, request.dtype, self._levels)
+        return recording.into_problem(self._method)
 
-    def _predicted(self, crop: _Crop, estimate: Array) -> np.ndarray:
-        blurred = self._backend.to_host(crop.problem.blur.forward(estimate))[crop.scored]
-        return np.maximum(blurred.astype(np.float64), 0) * (crop.problem.unit / self._levels.peak)
+    def _predicted(self, crop: _Crop, problem: Problem, estimate: Array) -> np.ndarray:
+        blurred = self._backend.to_host(problem.blur.forward(estimate))[crop.scored]
+        return np.maximum(blurred.astype(np.float64), 0) * (problem.unit / self._levels.peak)
 
-    def _object(self, problem: Problem, estimate: Array, crop: _Crop) -> np.ndarray:
+    def _object(self, crop: _Crop, problem: Problem, estimate: Array) -> np.ndarray:
         return self._backend.to_host(problem.result(estimate))[crop.inner] / self._levels.peak
 
     def _inner(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
         """Near a crop's edge, results depend on what lies outside, which converges slowly."""
         optics = self._request.optics
         spans = np.array(widths(optics.kernel)) / (optics.upsample, 1, 1)
-        margins = [
-            min(math.ceil(0.8 * span), size // 6) for span, size in zip(spans, shape, strict=True)
-        ]
+        margins = [min(math.ceil(0.8 * s), size // 6) for s, size in zip(spans, shape, strict=True)]
         return slice(None), *(slice(m, size - m) for m, size in zip(margins, shape, strict=True))
+
+
+def _run(
+    method: Method, problems: list[Problem], stops: list[int]
+) -> Iterator[tuple[int, list[Array]]]:
+    runs = [method._completed()._steps(problem) for problem in problems]
+    for iteration, estimates in enumerate(islice(zip(*runs, strict=True), stops[-1]), 1):
+        if iteration in stops:
+            yield iteration, list(estimates)

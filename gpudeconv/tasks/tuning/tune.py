@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,7 +22,7 @@ from gpudeconv.tasks.tuning import crops
 from gpudeconv.tasks.tuning.search import search
 from gpudeconv.tasks.tuning.trials import Trials
 
-_LEAST_SCORED = 100  # held-out voxels; fewer say nothing
+_PSF_SCALES, _SIGNIFICANCE = (0.87, 0.76), 2.0  # standard errors
 _LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE = 4, 5e-5
 
 
@@ -87,47 +87,78 @@ def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
         needed = peak_bytes(backend, request.optics, method, (channels, *size), request.dtype)
         return count * (1.2 * needed + 20 * channels * math.prod(size)) <= request.budget
 
-    pieces = []
-    for region in crops.choose(found.energy, feed.shape[1:], request.optics, fits):
-        piece = feed.read(region)
-        pieces.append(Piece(piece.values(), None, piece.background))
-    suspect = [np.array([noise.outliers(volume) for volume in piece.image]) for piece in pieces]
-    count, size = sum(int(s.sum()) for s in suspect), sum(s.size for s in suspect)
-    outliers = count >= max(_LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE * size)
-    cleaned = [np.where(s, np.nan, piece.image) for s, piece in zip(suspect, pieces, strict=True)]
-    reach = noise.correlation_reach([volume for field in cleaned for volume in field])
-    if any(reach):
-        axes = " and ".join(axis for axis, r in zip("zyx", reach, strict=True) if r)
-        warn(
-            f"Neighbours along {axes} share their noise, as after interpolation or with slow "
-            "detector electronics. Settings are chosen with that in mind, but less surely."
-        )
-    # Hot voxels raise the peak that settings refer to.
-    bright = levels.peak
-    if outliers:
-        signals = (
-            np.nan_to_num(field - piece.background)
-            for field, piece in zip(cleaned, pieces, strict=True)
-        )
-        bright = max(float(intensities.block_means(s, intensities.BLOCK).max()) for s in signals)
-        bright = bright if bright > 0 else levels.peak
-    del cleaned
-
+    regions = crops.choose(found.energy, feed.shape[1:], request.optics, fits)
+    pieces = [Piece(piece.values(), None, piece.background) for piece in map(feed.read, regions)]
+    faults = _Faults.of(pieces, levels.peak)
     with backend.active():
-        trials = Trials(request, backend, pieces, suspect, reach, levels)
-        if trials.scored < _LEAST_SCORED or not trials.calibrate():
+        trials = Trials(request, backend, pieces, faults.suspect, faults.reach, levels)
+        if not trials.has_evidence:
             return method._completed()
-        scale = PEAK / (getattr(method, "peak", None) or levels.peak)
-        evidence = Evidence(
-            brightness=bright * scale,
-            gain=trials.gain * levels.peak * scale,
-            photons=bright**2 / (trials.gain * levels.peak * (bright + levels.depth)),
-            width=min(
-                w * h
-                for w, h in zip(
-                    widths(request.optics.kernel)[1:], request.optics.grid.spacing[1:], strict=True
-                )
-            ),
-            outliers=outliers,
+
+        def guessed(psf_scale: float) -> Method:
+            scale = PEAK / (getattr(method, "peak", None) or levels.peak)
+            gain, bright = trials.gain * levels.peak, faults.brightness
+            lateral = zip(
+                widths(request.optics.kernel)[1:], request.optics.grid.spacing[1:], strict=True
+            )
+            evidence = Evidence(
+                brightness=bright * scale,
+                gain=gain * scale,
+                photons=bright**2 / (gain * (bright + levels.depth)),
+                width=psf_scale * min(width * step for width, step in lateral),
+                outliers=faults.outliers,
+            )
+            return method._filled(psf_scale=psf_scale)._guessed(evidence)
+
+        def searched(psf_scale: float) -> Method:
+            trials.calibrate()
+            return search(guessed(psf_scale), free, trials.score)._completed()
+
+        trials.use_psf_scale(1.0)
+        best = searched(1.0)
+        # A PSF that is too wide makes the best prediction a collapse into spikes. It shows in
+        # that a first guess with a narrower one predicts better than all that was tried.
+        for psf_scale in _PSF_SCALES if "psf_scale" in free else ():
+            rival = trials.deviances
+            trials.use_psf_scale(psf_scale)
+            trials.score(guessed(psf_scale))
+            saved = rival - trials.deviances
+            if not saved.sum() > _SIGNIFICANCE * math.sqrt((saved**2).sum()):
+                break
+            best = searched(psf_scale)
+    if "psf_scale" in free and (chosen := best.psf_scale) != 1:  # type: ignore[attr-defined]
+        warn(
+            f"The image is sharper than this PSF allows, so it is shrunk to {chosen:.0%}. Check the "
+            "optics, the voxel size and the beads' diameter; psf_scale=1 keeps it as it is."
         )
-        return search(method._guessed(evidence), free, trials.score)._completed()
+    return best
+
+
+class _Faults(NamedTuple):
+    """How the crops' noise departs from independent photon noise."""
+
+    suspect: list[np.ndarray]  # the voxels that look hot or dead
+    outliers: bool  # whether there are enough of them to matter
+    reach: tuple[int, ...]  # over which neighbours share their noise
+    brightness: float  # the peak without the outliers
+
+    @classmethod
+    def of(cls, pieces: list[Piece], peak: float) -> "_Faults":
+        suspect = [np.array(list(map(noise.outliers, piece.image))) for piece in pieces]
+        count, size = sum(int(s.sum()) for s in suspect), sum(s.size for s in suspect)
+        outliers = count >= max(_LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE * size)
+        signals = [
+            np.where(s, np.nan, p.image - p.background)
+            for s, p in zip(suspect, pieces, strict=True)
+        ]
+        reach = noise.correlation_reach([volume for field in signals for volume in field])
+        if any(reach):
+            axes = " and ".join(axis for axis, r in zip("zyx", reach, strict=True) if r)
+            warn(
+                f"Neighbours along {axes} share their noise, as after interpolation or with slow "
+                "detector electronics. Settings are chosen with that in mind, but less surely."
+            )
+        if outliers:
+            means = (intensities.block_means(np.nan_to_num(s), intensities.BLOCK) for s in signals)
+            peak = max(0.0, *(float(m.max()) for m in means)) or peak
+        return cls(suspect, outliers, reach, peak)

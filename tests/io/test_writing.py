@@ -1,0 +1,122 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+
+import gpudeconv as gd
+from gpudeconv.io import _marks
+
+NAMES = ["a.ome.tif", "a.tif", "a.ome.zarr"]
+STACK = gd.io.Stack(
+    np.random.default_rng(0).random((3, 2, 4, 9, 11)).astype(np.float32),
+    "ZTCYX",
+    (0.3, 0.11, 0.12),
+    name='<a href="x">&µ=\n',
+    channels=tuple(
+        gd.io.Channel(
+            name=f"]]>é{c}",
+            modality="confocal",
+            emission=500 + c,
+            pinhole=1.2,
+            na=1.4,
+            immersion=1.515,
+        )
+        for c in range(4)
+    ),
+    time_step=2.5,
+    attributes={"note": "a=b\n<c>"},
+)
+
+
+def independently(path):
+    """(array, axes, voxel size by axis) of each series, once the file has passed its validator."""
+    if path.suffix == ".zarr":
+        from ome_zarr_models.v04 import Image
+
+        group = zarr.open_group(path, mode="r")
+        (image,) = Image.from_zarr(group).attributes.multiscales
+        steps = zip(image.axes, image.datasets[0].coordinateTransformations[0].scale, strict=True)
+        sizes = {axis.name.upper(): step for axis, step in steps if axis.unit == "micrometer"}
+        return [(group["0"][:], "".join(axis.name.upper() for axis in image.axes), sizes)]
+    with tifffile.TiffFile(path) as tiff:
+        if tiff.is_imagej:
+            x, y = tiff.pages[0].resolution
+            stated = {"Z": tiff.imagej_metadata.get("spacing"), "Y": 1 / y, "X": 1 / x}
+            sizes = [stated if tiff.imagej_metadata.get("unit") == "um" else {}]
+        else:
+            import ome_types
+
+            images = ome_types.from_xml(tiff.ome_metadata, validate=True).images
+            sizes = [
+                {a: getattr(i.pixels, f"physical_size_{a.lower()}") for a in "ZYX"} for i in images
+            ]
+        return [
+            (s.asarray(), s.axes, {a: v for a, v in size.items() if v})
+            for s, size in zip(tiff.series, sizes, strict=True)
+        ]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_another_reader_and_ours_get_it_back(tmp_path, name):
+    gd.io.write(tmp_path / name, STACK)
+    ((values, axes, sizes),) = independently(tmp_path / name)
+    np.testing.assert_array_equal(values, STACK.data.transpose([STACK.axes.index(a) for a in axes]))
+    assert sizes == pytest.approx({"Z": 0.3, "Y": 0.11, "X": 0.12})
+    back = gd.io.read(tmp_path / name)
+    np.testing.assert_array_equal(back, values)
+    for attribute in ("voxel_size", "name", "channels", "time_step", "attributes"):
+        assert getattr(back, attribute) == getattr(STACK, attribute)
+
+
+@pytest.mark.parametrize("voxel_size", [(None, None, None), (None, 0.1, 0.1), (0.5, None, None)])
+@pytest.mark.parametrize("name", NAMES)
+def test_what_is_not_stated_stays_so(tmp_path, name, voxel_size):
+    gd.io.write(tmp_path / name, gd.io.Stack(np.ones((3, 4, 3), np.uint16), "ZYX", voxel_size))
+    back = gd.io.read(tmp_path / name)
+    assert (back.axes, back.voxel_size, back.dtype) == ("ZYX", voxel_size, np.uint16)
+
+
+def test_several_series_and_a_pyramid(tmp_path):
+    wide = gd.io.Stack(
+        np.arange(3 * 2100, dtype=np.uint16).reshape(3, 2100), "YX", (0.1, 0.1), name="bell\x07"
+    )
+    gd.io.write(tmp_path / "a.ome.tif", [STACK, wide])
+    assert [axes for _, axes, _ in independently(tmp_path / "a.ome.tif")] == ["TCZYX", "YX"]
+    np.testing.assert_array_equal(gd.io.read(tmp_path / "a.ome.tif", series=1), wide.data)
+    gd.io.write(tmp_path / "a.zarr", wide)
+    np.testing.assert_array_equal(independently(tmp_path / "a.zarr")[0][0], wide.data)
+    assert zarr.open_group(tmp_path / "a.zarr", mode="r")["2"].shape == (1, 525)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_failed_write_leaves_the_old_file(tmp_path, name):
+    class Failing(np.ndarray):
+        def __getitem__(self, index):
+            if index[0] == 2:
+                raise OSError(28, "No space left on device")
+            return np.asarray(self)[index]
+
+    gd.io.write(tmp_path / name, replace(STACK, data=0 * STACK.data))
+    with pytest.raises(gd.FileError, match="No space left"):
+        gd.io.write(tmp_path / name, replace(STACK, data=STACK.data.view(Failing)))
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    assert not np.asarray(gd.io.read(tmp_path / name)).any()
+    gd.io.write(tmp_path / name, STACK)
+    assert np.asarray(gd.io.read(tmp_path / name)).all()
+
+
+def test_a_strangers_folder_is_not_replaced(tmp_path):
+    (tmp_path / "a.zarr").mkdir()
+    with pytest.raises(gd.FileError, match="in the way"):
+        gd.io.write(tmp_path / "a.zarr", STACK)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_newer_format_is_refused(tmp_path, name, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_marks, "FORMAT_VERSION", 2)
+        gd.io.write(tmp_path / name, STACK)
+    with pytest.raises(gd.FileError, match="newer gpudeconv"):
+        gd.io.read(tmp_path / name)

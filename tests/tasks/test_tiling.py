@@ -1,0 +1,124 @@
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import gpudeconv as gd
+from gpudeconv.backend import limits
+from gpudeconv.tasks import phantoms, tiling
+from gpudeconv.tasks.request import Request
+from gpudeconv.tasks.survey import survey
+from tests import scenes
+from tests.backend.test_threads import tree
+from tests.oracles import relative_error
+
+PSF = scenes.lopsided_psf((6, 7, 6))
+METHOD = scenes.every_method(25)[2]
+
+
+def filaments(shape):
+    rng = np.random.default_rng(3)
+    scene = phantoms.filaments(phantoms.field_for(shape, PSF), rng)
+    return phantoms.record(scene + 0.02 * scene.max(), PSF, 100, rng)[0]
+
+
+def request_for(image, method=METHOD, device="cpu", memory=None):
+    request, feed = Request.of(
+        image, PSF, method, 1, None, 0.0, None, "open", None, device, np.float32
+    )
+    return replace(request, method=method._completed(), memory=memory), feed
+
+
+@pytest.mark.parametrize("upsample", [1, 2])
+def test_tiled_and_whole_agree_with_the_default_method(upsample):
+    image = filaments((6, 100, 100) if upsample == 1 else (70, 16, 100))
+    tiled = gd.deconvolve(da.from_array(image, chunks=(35, 50, 50)), PSF, upsample=upsample)
+    assert tiled.npartitions == 4
+    assert relative_error(tiled.compute(), gd.deconvolve(image, PSF, upsample=upsample)) < 0.01
+
+
+@pytest.mark.parametrize("boundary", ["open", "mirror", "periodic"])
+def test_with_channels_mask_background_and_each_boundary(boundary, rng):
+    image = np.stack([filaments((4, 30, 300))[z] for z in (0, 3)], axis=-1) + 10
+    options = {
+        "mask": rng.random((30, 300)) > 0.1,
+        "background": np.array([10, 9]),
+        "channel_axis": -1,
+    }
+    tiled = gd.deconvolve(
+        da.from_array(image, chunks=(30, 100, 1)), PSF[3], METHOD, boundary=boundary, **options
+    )
+    assert tiled.npartitions == 3
+    whole = gd.deconvolve(image, PSF[3], METHOD, boundary=boundary, **options)
+    assert relative_error(tiled.compute(), whole) < 0.01
+
+
+def test_nothing_is_read_until_asked_and_faults_are_counted_once():
+    image, reads = filaments((4, 20, 200)), []
+    image[1, 5, [10, 99, 190]] = np.nan
+    watched = da.from_array(image, chunks=(4, 20, 50)).map_blocks(
+        lambda b: reads.append(1) or b, meta=image
+    )
+    result = gd.deconvolve(watched, PSF, gd.RichardsonLucy(3))
+    assert (reads, result.shape, result.dtype) == ([], image.shape, np.float32)
+    with pytest.warns(gd.DataWarning, match="^3 NaN") as caught:
+        assert np.isfinite(result.compute()).all()
+    assert len(caught) == 1
+
+
+def test_a_survey_in_bands_gives_the_levels_of_the_whole(rng):
+    from gpudeconv.backend import get_backend
+    from gpudeconv.tasks.recording import Recording
+
+    image = rng.normal(5, 3, (2, 1003, 700)).astype(np.float32)
+    image[1, -1] += 30  # in a last row that fills no block
+    request, feed = request_for(image)
+    assert len(list(feed.bands(21))) == 4
+    whole = Recording.of(
+        get_backend("cpu"), request.optics, feed.read((slice(None),) * 3), request.dtype
+    )
+    np.testing.assert_allclose(survey(feed).levels, whole.levels, rtol=1e-6)
+
+
+def test_tiles_fit_the_budget_or_the_error_says_what_is_needed():
+    shape = (1, 200, 2000, 2000)
+    request, _ = request_for(np.ones((2, 2, 2)), memory=300_000_000)
+    cores = tiling.plan(request, shape)
+    largest = [max(part.stop - part.start for part in parts) for parts in cores]
+    assert (
+        0.6
+        < tiling.tile_bytes(request, shape, largest, tiling.halo(request.optics)) / request.memory
+        <= 1
+    )
+    assert [parts[-1].stop for parts in cores] == [200, 2000, 2000]
+    with pytest.raises(gd.OutOfMemoryError, match=r"needs \d+ MB, but there is only 2 MB"):
+        tiling.plan(replace(request, memory=2_000_000), shape)
+
+
+def test_running_out_of_gpu_memory_retries_with_smaller_tiles(ledger):
+    image, method = filaments((3, 10, 240)), gd.RichardsonLucy(4)
+    whole = gd.deconvolve(image, PSF, method)
+    request, feed = request_for(image, method, "cuda")
+    tiler, core = (
+        tiling.Tiler(request, feed, survey(feed).levels),
+        tuple(slice(0, n) for n in image.shape),
+    )
+    ledger.capacity = 0.6 * ledger.peak_bytes
+    assert relative_error(tiler.solve(core)[0], whole) < 0.01
+    ledger.capacity /= 10
+    with pytest.raises(gd.OutOfMemoryError, match="smallest useful tile needs"):
+        tiler.solve(core)
+    assert ledger.live_plans <= 2
+
+
+def test_a_containers_memory_limit(tmp_path):
+    files = {
+        "proc/self/cgroup": "0::/job\n",
+        "sys/fs/cgroup/job/memory.max": "1000000",
+        "sys/fs/cgroup/job/memory.current": "700000",
+        "sys/fs/cgroup/job/memory.stat": "anon 500000\ninactive_file 150000\nactive_file 50000\n",
+        "sys/fs/cgroup/memory.max": "max",
+        "sys/fs/cgroup/memory.current": "1",
+    }
+    assert limits.free_memory(tree(tmp_path, files)) == 500_000

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpudeconv as gd
+from gpudeconv.tasks import noise, phantoms
+from gpudeconv.tasks.background import camera_offsets
+from gpudeconv.tasks.feed import Feed
+from gpudeconv.tasks.phantoms import signal_to_error
+from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.survey import survey
+from gpudeconv.tasks.tuning import crops
+
+PSF = phantoms.gaussian_psf((2.5, 1.5, 1.5))
+
+
+def simulated(kind="filaments", photons=30, shape=(20, 56, 56), psf=PSF):
+    rng, field = np.random.default_rng(7), phantoms.field_for(shape, psf)
+    if kind == "filaments":
+        scene = phantoms.filaments(field, rng)
+    elif kind == "spots":
+        scene = ndimage.gaussian_filter(1.0 * (rng.random(field) < 5e-4), 0.8)
+    else:  # light everywhere
+        scene = np.exp(2 * ndimage.gaussian_filter(rng.normal(size=field), 3) / 0.05)
+    return phantoms.record(scene, psf, photons, rng)
+
+
+def best_rl(image, truth, psf=PSF):
+    scores = []
+    watch = lambda state: scores.append(signal_to_error(state.estimate, truth))  # noqa: E731
+    gd.deconvolve(image, psf, gd.RichardsonLucy(80), callback=watch)
+    return max(scores)
+
+
+@pytest.mark.parametrize(
+    ("kind", "structure", "margin"), [("filaments", "fibre", 1), ("spots", "edge", 0)]
+)
+def test_the_default_beats_the_best_stopped_rl(kind, structure, margin):
+    image, truth = simulated(kind)
+    method = gd.tune(image, PSF)
+    assert (method.structure, method.robust) == (structure, False)
+    result = gd.deconvolve(image, PSF, method)
+    assert signal_to_error(result, truth) > best_rl(image, truth) + margin
+    np.testing.assert_array_equal(gd.deconvolve(image, PSF), result)
+
+
+def test_plain_rl_is_stopped_near_its_best_and_later_with_more_light():
+    counts = []
+    for photons in (10, 1000):
+        image, truth = simulated(photons=photons)
+        method = gd.tune(image, PSF, "rl")
+        counts.append(method.iterations)
+        assert (
+            signal_to_error(gd.deconvolve(image, PSF, method), truth) > best_rl(image, truth) - 0.5
+        )
+    assert counts[1] > 2 * counts[0]
+
+
+def test_hot_voxels_turn_robustness_on(rng):
+    image, truth = simulated(photons=100)
+    clean = best_rl(image, truth)
+    image[rng.random(image.shape) < 0.01] = 1000
+    method = gd.tune(image, PSF)
+    assert method.robust
+    assert signal_to_error(gd.deconvolve(image, PSF, method), truth) > clean - 1
+
+
+def test_a_psf_that_is_too_wide_is_noticed():
+    image, truth = simulated(photons=100)
+    wide = phantoms.gaussian_psf((2.5 * 1.2, 1.5 * 1.2, 1.5 * 1.2))
+    with pytest.warns(gd.DataWarning, match="sharper than this PSF allows"):
+        result = gd.deconvolve(image, wide)
+    assert signal_to_error(result, truth) > best_rl(image, truth, wide)
+
+
+def test_fixed_settings_are_kept(device):
+    image, _ = simulated(shape=(4, 16, 18), psf=PSF[7:-7, 3:-3, 3:-3])
+    fixed = {"iterations": 4, "contrast": 0.3, "structure": "fibre", "robust": False, "rho": 1.0}
+    method = gd.tune(image, PSF[7:-7, 3:-3, 3:-3], gd.AnisotropicRL(**fixed), device=device)
+    assert {name: getattr(method, name) for name in fixed} == fixed
+    assert method == gd.tune(image, PSF[7:-7, 3:-3, 3:-3], gd.AnisotropicRL(**fixed), device="cpu")
+    assert method.alpha not in (None, gd.AnisotropicRL()._completed().alpha)
+    assert gd.tune(image, PSF, method) == method
+
+
+@pytest.mark.parametrize("method", ["rl", "rrrl", "irarrl"])
+@pytest.mark.parametrize("value", [0, 57])
+def test_a_featureless_image(method, value):
+    np.testing.assert_allclose(
+        gd.deconvolve(np.full((6, 20, 20), value), PSF, method), value, rtol=1e-3
+    )
+
+
+def test_correlated_noise_is_noticed_and_does_not_mislead():
+    image, truth = simulated(photons=20, shape=(160, 160), psf=PSF.sum(axis=0))
+    smeared = ndimage.convolve1d(image, [0.25, 0.5, 0.25], axis=1)
+    with pytest.warns(gd.DataWarning, match="along x share their noise"):
+        result = gd.deconvolve(smeared, PSF.sum(axis=0))
+    assert signal_to_error(result, truth) > best_rl(smeared, truth, PSF.sum(axis=0))
+
+
+@pytest.mark.parametrize("photons", [3, 100, 10000])
+@pytest.mark.parametrize("kind", ["filaments", "spots", "dense"])
+def test_what_is_found_in_the_noise(kind, photons):
+    image, _ = simulated(kind, photons, psf=phantoms.gaussian_psf((1.3, 1.1, 1.1)))
+    assert noise.correlation_reach([image]) == (0, 0, 0)
+    assert noise.outliers(image).sum() < 4
+    assert noise.correlation_reach([image[:, 1:] + image[:, :-1]]) == (0, 1, 0)
+
+
+@pytest.mark.parametrize("photons", [10, 100, 1000])
+@pytest.mark.parametrize("kind", ["filaments", "spots", "dense"])
+def test_the_offset_is_found_without_eating_signal(kind, photons, rng):
+    counts, _ = simulated(kind, photons, (20, 96, 96))
+    if kind == "dense":  # haze, so that no part is dark
+        counts += rng.poisson(0.3 * photons, counts.shape)
+    camera = (2 * counts + rng.normal(100, 3, counts.shape)).round()
+    assert camera_offsets(Feed(camera))[0] == pytest.approx(100, abs=0.2 * counts.mean() + 1)
+    assert camera_offsets(Feed(counts))[0] == pytest.approx(0, abs=0.02 * counts.mean())
+
+
+def test_each_channel_has_its_own_offset(rng):
+    counts, _ = simulated("spots", 100)
+    image = np.stack(
+        [counts + rng.normal(offset, 2, counts.shape) for offset in (100, 400)], axis=-1
+    )
+    result = gd.deconvolve(image, PSF, gd.RichardsonLucy(30), background="auto", channel_axis=-1)
+    expected = gd.deconvolve(
+        image, PSF, gd.RichardsonLucy(30), background=[100, 400], channel_axis=-1
+    )
+    np.testing.assert_allclose(result.sum(axis=(0, 1, 2)), expected.sum(axis=(0, 1, 2)), rtol=0.1)
+
+
+def test_crops_go_where_the_light_is():
+    image = np.zeros((120, 400, 400), np.uint8)
+    image[90:100, 300:330, 40:70] = 50
+    optics = Optics.of(PSF, 3, "open")
+    chosen = crops.choose(survey(Feed(image)).energy, image.shape, optics, lambda *_: True)
+    assert image[chosen[0]].sum() == image.sum()
+    assert sum(image[crop].size for crop in chosen) < image.size / 16

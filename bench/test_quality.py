@@ -93,5 +93,6 @@ def test_the_cost_of_tuning(benchmark, report):
     tuning = benchmark.pedantic(seconds, (lambda: methods.append(gd.tune(image, psf)),))
     solving = seconds(lambda: gd.deconvolve(image, psf, methods[0]))
     report(
-        f"tuning {tuning:.0f} s, solving {solving:.0f} s, ratio {tuning / solving:.2f}; {methods[0]}"
+        f"tuning {tuning:.0f} s, solving {solving:.0f} s, ratio {tuning / solving:.2f}; "
+        f"{methods[0]}"
     )

@@ -53,7 +53,8 @@ def test_one_shot_predicts_the_other(benchmark, report, tmp_path, own, other):
         + camera_offsets(Feed(raw))[0]
     )
     report(
-        f"root mean square error {np.sqrt(np.mean((again - target) ** 2)):.0f}, raw {np.sqrt(np.mean((raw - target) ** 2)):.0f}"
+        f"root mean square error {np.sqrt(np.mean((again - target) ** 2)):.0f}, raw "
+        f"{np.sqrt(np.mean((raw - target) ** 2)):.0f}"
     )
 
 
@@ -66,5 +67,6 @@ def test_widefield_haze(benchmark, report, tmp_path):
     record = (tmp_path / "toxo.ome.tif.record.toml").read_text()
     iterations = next(line for line in record.splitlines() if line.startswith("iterations"))
     report(
-        f"{shares[0]:.1%} of the light in the four outermost planes, recorded {shares[1]:.1%}; {iterations}"
+        f"{shares[0]:.1%} of the light in the four outermost planes, recorded "
+        f"{shares[1]:.1%}; {iterations}"
     )

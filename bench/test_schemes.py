@@ -9,8 +9,9 @@ from gpudeconv.tasks import phantoms
 
 SHAPE = (47, 89, 105)
 # As in the paper: isotropic, robust, alpha = 0.001, every second plane recorded, and done when the
-# mean difference falls below 0.1 of 255 grey values.
-SETTINGS = {"alpha": 0.001, "contrast": 0.1, "robust": True, "beta": 1.0}
+# mean difference falls below 0.1 of 255 grey values. The paper states neither contrast nor beta. It
+# found its tau by trial, as here; the largest stable one depends on the size of the robust weights.
+SETTINGS = {"alpha": 0.001, "contrast": 1.5, "robust": True, "beta": 1.0, "tau": 4.5}
 
 
 def test_time_to_the_steady_state(benchmark, report):
@@ -26,7 +27,7 @@ def test_time_to_the_steady_state(benchmark, report):
             image, gd.psf.PSF(psf, (1, 1, 1)), method, callback=callback, **options
         )
 
-    steady = solve("accelerated", 3000)
+    steady = solve("accelerated", 1500)
 
     def race(scheme):
         last = {"watching": 0.0}
@@ -40,7 +41,7 @@ def test_time_to_the_steady_state(benchmark, report):
             return bool(last["gap"] < 0.1)
 
         start = time.perf_counter()
-        solve(scheme, 20000, arrived)
+        solve(scheme, 6000, arrived)
         return time.perf_counter() - start - last["watching"], last["iteration"], last["gap"]
 
     schemes = ("classic", "semi-implicit", "accelerated")

@@ -128,7 +128,8 @@ def test_ten_times_the_voxels(interleaved, report):
         }
     )
     report(
-        f"{milliseconds(t)}; {t['large'] / t['small']:.1f}× for {large.size / small.size:.1f}× the voxels"
+        f"{milliseconds(t)}; {t['large'] / t['small']:.1f}× for "
+        f"{large.size / small.size:.1f}× the voxels"
     )
 
 

@@ -107,12 +107,9 @@ class Backend(ABC):
 
     @abstractmethod
     def smooth(
-        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Sequence[Array]
+        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Array
     ) -> None:
-        """Filter with one odd, symmetric kernel an axis.
-
-        `scratch` is two volumes. `out` may be the first of them, or `volume` itself.
-        """
+        """Filter with one odd, symmetric kernel an axis. `out` may be `volume` itself."""
 
     @abstractmethod
     def add_gradient_energy(self, total: Array, volume: Array, grid: Grid, first: bool) -> None:

@@ -146,7 +146,8 @@ class Library:
         optics["voxel_size"] = voxel_size if all(voxel_size) else None
         if missing := [flag(name) for name in needed if optics.get(name) is None]:
             raise ArgumentError(
-                f"Not enough is stated for the PSF of channel {place[0]}. Give {', '.join(missing)}; "
+                f"Not enough is stated for the PSF of channel {place[0]}. Give "
+                f"{', '.join(missing)}; "
                 "or give --psf or --beads."
             )
         for name in given.keys() - {"modality", *taken}:

@@ -81,7 +81,8 @@ class Result:
                 )
             elif self.settings.dtype == "uint16" and 0 < spool.highest < 100:
                 self.outcome.warnings.append(
-                    f"The result reaches only {spool.highest:.3g}, so uint16 rounds much of it away."
+                    f"The result reaches only {spool.highest:.3g}, so uint16 rounds much of "
+                    "it away."
                 )
             stacks = [self._restored(spool, place, scale) for place in range(len(self.series))]
             with _atomic.writing(self.output):

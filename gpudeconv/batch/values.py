@@ -1,4 +1,4 @@
-"""Settings' values, as typed after a flag or as TOML gives them. Each parser takes (name, value)."""
+"""Parsers of (name, value), for values as typed after a flag or as TOML gives them."""
 
 import re
 from collections.abc import Callable
@@ -43,7 +43,8 @@ def text(name: str, value: Any) -> str:
 def path(name: str, value: Any) -> Path:
     if re.search(r"[\x00-\x1f]", text(name, value)):
         raise ArgumentError(
-            f"{name}={value!r} holds a control character. In TOML, put a path with \\ in 'single quotes'."
+            f"{name}={value!r} holds a control character. In TOML, put a path with \\ in "
+            "'single quotes'."
         )
     return Path(value).expanduser() if value.startswith("~/") else Path(value)
 

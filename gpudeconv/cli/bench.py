@@ -84,6 +84,7 @@ def _table(report: dict[str, Any]) -> str:
     for row in report["results"]:
         line = f"{row['method']:8}{1000 * row['cpu_seconds']:10.1f}"
         if report["gpu"]:
-            line += f"{1000 * row['gpu_seconds']:10.2f}{row['speedup']:10.1f}{row['parity_error']:10.1e}"
+            line += f"{1000 * row['gpu_seconds']:10.2f}{row['speedup']:10.1f}"
+            line += f"{row['parity_error']:10.1e}"
         lines.append(line)
     return "\n".join(lines)

@@ -34,6 +34,7 @@ def psf(
     library, files = psfs.Library(given, console.say), [*given.psf, *given.beads]
     for path in (output, record.preview_path(output)):
         inputs.refuse_overwriting(path, [*files, *filter(None, [like])])
+    size: psfs.Sizes
     stated, size, shape = io.Channel(), given.voxel_size or (None, None, None), None
     if like:
         image = contents(like).series[0]

@@ -114,7 +114,8 @@ def contents(path: Path) -> Contents:
             reader = import_module(f"gpudeconv.io.{module}")
         except ModuleNotFoundError as error:
             raise FileError(
-                f"Cannot read {path} without {error.name}. Install gpudeconv with its formats extra."
+                f"Cannot read {path} without {error.name}. Install gpudeconv with its formats "
+                "extra."
             ) from None
         found: Contents = reader.read(path)
         if not found.series:

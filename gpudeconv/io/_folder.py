@@ -80,7 +80,8 @@ def read(folder: Path, open_file: Opener) -> Contents:
 
     opener = partial(_open, table, "".join(sizes), first.shape, first.dtype, open_file)
     notes = (
-        f"The folder's {len(files)} files are read as {', '.join(sizes).lower()}, by their numbers.",
+        f"The folder's {len(files)} files are read as {', '.join(sizes).lower()}, by their "
+        "numbers.",
     )
     voxel_size, channels = (None, *first.voxel_size), first.channels
     stacks = series_of(

@@ -65,7 +65,7 @@ def _channels(image: Any) -> list[Channel]:
 
 def _detection_bands(xml: Any, setting: Any) -> list[tuple[str | None, float | None]]:
     """The dye and the middle of the band of each active detector, scan after scan."""
-    bands = []
+    bands: list[tuple[str | None, float | None]] = []
     for scan in xml.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition") or [
         setting
     ]:
@@ -83,7 +83,7 @@ def _detection_bands(xml: Any, setting: Any) -> list[tuple[str | None, float | N
 @contextmanager
 def _open(path: Path, index: int) -> Iterator[PlaneReader]:
     with liffile.LifFile(path) as file:
-        image = file.images[index]
+        image: Any = file.images[index]
         within = list(image.dims[-3 if image.dims[-1] == "S" else -2 :])
 
         def read_plane(where: Mapping[str, int], rows: slice) -> np.ndarray:

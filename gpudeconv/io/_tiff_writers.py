@@ -51,18 +51,17 @@ def write_imagej(path: Path, stacks: Sequence[Stack]) -> None:
         "um" if resolution or metadata["spacing"] else None
     )
     # Past 4 GB ImageJ's own form has one page header for all planes, which tifffile warns of.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
-        tifffile.imwrite(
-            path,
-            _planes(stack, "TZC"),
-            shape=_shape(stack, "TZCYX"),
-            dtype=name,
-            photometric="minisblack",
-            imagej=True,
-            metadata={key: value for key, value in metadata.items() if value is not None},
-            **resolution,
-        )
+    warnings.filterwarnings("ignore", ".*truncating ImageJ file")
+    tifffile.imwrite(
+        path,
+        _planes(stack, "TZC"),
+        shape=_shape(stack, "TZCYX"),
+        dtype=name,
+        photometric="minisblack",
+        imagej=True,
+        metadata={key: value for key, value in metadata.items() if value is not None},
+        **resolution,
+    )
 
 
 def _dtype(stack: Stack, kind: str, allowed: Sequence[str]) -> str:

@@ -115,7 +115,9 @@ class RegularisedRL(Method):
         if self.scheme == "semi-implicit":
             return self._semi_implicit(problem)
         if self.scheme == "accelerated":
-            return self._majorised(problem, problem.smooth_start(), momenta(), self._LAG)
+            # The linear methods are run to rest, which more friction reaches without swinging.
+            weights = momenta(3 if self._on_root else 6)
+            return self._majorised(problem, problem.smooth_start(), weights, self._LAG)
         if self._on_root:  # sign splitting has no stable form there
             return self._majorised(problem, problem.image_start(), repeat(0.0), lag=1)
         return self._sign_splitting(problem)

@@ -11,9 +11,9 @@ from gpudeconv.methods.base import Check, Method, one_of
 from gpudeconv.methods.problem import Problem
 
 
-def momenta() -> Iterator[float]:
+def momenta(friction: int = 3) -> Iterator[float]:
     """The weight of the extrapolation after each step (Nesterov's sequence)."""
-    return (k / (k + 3) for k in count())
+    return (k / (k + friction) for k in count())
 
 
 @dataclass(frozen=True, repr=False)

@@ -19,7 +19,9 @@ from gpudeconv.psf._resampling import spline_weights
 if TYPE_CHECKING:
     from gpudeconv.psf._finding import Found
 
-_LATERAL_REACH, _AXIAL_REACH = 8, 8  # the most widths that the PSF extends from its centre
+# How far the PSF extends from its centre: 8 widths, but sideways no more pixels than this, as long
+# as that leaves the least.
+_WIDTHS, _LEAST_WIDTHS, _MOST_PIXELS = 8, 3.5, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +121,11 @@ def _background(raw: np.ndarray) -> float:
 
 
 def _average(signal: np.ndarray, found: "Found") -> np.ndarray:
-    """The mean bead by least squares, where each bead counts only at the voxels that it has to itself."""
+    """The mean bead by least squares. Each counts only at the voxels that it has to itself."""
     shape, everything = np.array(signal.shape), np.concatenate([found.centres, found.others])
     room = np.minimum(found.centres, shape - 1 - found.centres)
-    limits = np.array([_AXIAL_REACH, _LATERAL_REACH, _LATERAL_REACH][-signal.ndim :]) * found.width
+    limits = _WIDTHS * found.width
+    limits[-2:] = np.maximum(np.minimum(limits, _MOST_PIXELS), _LEAST_WIDTHS * found.width)[-2:]
     reach = np.minimum(np.quantile(room, 0.75, axis=0), limits).astype(int)
     offsets = np.ogrid[tuple(slice(-r, r + 1) for r in reach)]
     distance = np.hypot(*offsets[-2:])

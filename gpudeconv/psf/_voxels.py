@@ -50,7 +50,8 @@ class Voxels:
             raise ArgumentError(f"A PSF of shape {chosen} is too large; the limit is 2^27 voxels.")
         if size[-1] > 30 * finest[1] or (ndim == 3 and size[0] > 100 * finest[0]):
             raise ArgumentError(
-                f"The whole PSF fits into one voxel of {size} µm. Check the voxel size and its unit."
+                f"The whole PSF fits into one voxel of {size} µm. Check the voxel size and "
+                "its unit."
             )
         return cls((0.0, *size)[-3:], (1, *chosen)[-3:], ndim, shape is None, finest)
 

@@ -31,11 +31,11 @@ class AnisotropicDiffusion(Diffusion):
         backend, grid = self.backend, self.grid
         smoothed, spare = scratch[0], self._spare
         for channel in range(len(field)):
-            backend.smooth(smoothed, field[channel], self._inner, grid, [smoothed, spare])
+            backend.smooth(smoothed, field[channel], self._inner, grid, spare)
             backend.add_structure(self.tensor, smoothed, grid, channel == 0)
         for part in range(6):
             backend.smooth(
-                self.tensor[part], self.tensor[part], self._outer, grid, [smoothed, spare]
+                self.tensor[part], self.tensor[part], self._outer, grid, spare
             )
         backend.diffusion_tensor(self.tensor, self._contrast, self._fibre)
 

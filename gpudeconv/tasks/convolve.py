@@ -1,13 +1,14 @@
 """The forward model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, get_backend
-from gpudeconv.tasks.layout import Layout, as_array
+from gpudeconv.tasks.layout import Layout, as_array, is_dask_array
 from gpudeconv.tasks.recording import Optics
 
 
@@ -44,15 +45,37 @@ def convolve(
     dtype = np.dtype(np.float64 if image.dtype.kind == "f" and image.itemsize > 4 else np.float32)
     layout = Layout.of(image, channel_axis)
     optics = Optics.of(psf, layout.ndim, boundary, 1, voxel_size)
+    if is_dask_array(image):
+        blur = partial(
+            convolve,
+            psf=psf,
+            boundary=boundary,
+            voxel_size=voxel_size,
+            channel_axis=channel_axis,
+            device=device,
+        )
+        reach = [taps // 2 for taps in optics.kernel.shape[-layout.ndim :]]
+        if channel_axis is not None:
+            reach.insert(channel_axis % image.ndim, 0)
+        return _by_chunks(blur, image, reach, boundary == "periodic", dtype)
     backend = get_backend(device, image)
     with backend.active():
         xp, field = backend.xp, layout.field(backend, image)
         if count := int((~xp.isfinite(field)).sum()):
             raise ArgumentError(f"The image has {count} NaN or infinite voxels; fill them first.")
-        blur = optics.operator(backend, field.shape, dtype)
-        scene = xp.zeros((len(field), *(axis.object_size for axis in blur.axes)), dtype)
-        scene[(slice(None), *(axis.interior for axis in blur.axes))] = field
-        blurred = blur.forward(scene).copy()
+        operator = optics.operator(backend, field.shape, dtype)
+        scene = xp.zeros((len(field), *(axis.object_size for axis in operator.axes)), dtype)
+        scene[(slice(None), *(axis.interior for axis in operator.axes))] = field
+        blurred = operator.forward(scene).copy()
         if float(field.min()) >= 0:  # rounding must not make counts negative
             xp.maximum(blurred, 0, out=blurred)
         return layout.restore(backend, blurred)
+
+
+def _by_chunks(
+    blur: Callable[[Array], Array], image: Any, reach: list[int], periodic: bool, dtype: np.dtype
+) -> Any:
+    whole = {axis: -1 for axis, size in enumerate(image.shape) if size <= 2 * reach[axis]}
+    depth = {axis: 0 if axis in whole else margin for axis, margin in enumerate(reach)}
+    edge, meta = "periodic" if periodic else "none", np.empty((0,) * image.ndim, dtype)
+    return image.rechunk(whole).map_overlap(blur, depth, edge, dtype=dtype, meta=meta)

@@ -57,6 +57,7 @@ def break_import(monkeypatch):
 
     monkeypatch.setattr(probe, "installed_wheels", lambda: ["cupy-cuda12x", "cupy-cuda13x"])
     monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr(probe.ctypes, "CDLL", lambda name: "a driver")
     monkeypatch.setattr(sys, "meta_path", [Broken(), *sys.meta_path])
     return r"undefined symbol.*overwrite each other"
 

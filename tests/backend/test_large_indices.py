@@ -23,7 +23,7 @@ def operations(backend, out, u, tensor):
         "energy": lambda: backend.add_gradient_energy(out, u, grid, True),
         "structure": lambda: backend.add_structure(tensor, u, grid, True),
         "tensor": lambda: backend.diffusion_tensor(tensor, 0.5, True),
-        "smooth": lambda: backend.smooth(out, u, taps, grid, [tensor[0], tensor[1]]),
+        "smooth": lambda: backend.smooth(out, u, taps, grid, tensor[0]),
     }
 
 
@@ -45,7 +45,8 @@ def test_the_last_voxels_match_a_small_volume(ledger, rng, name):
     small[2][3:] /= 10
     large = [huge(ledger, values) for values in small]
     backend = get_backend("cuda")
-    ledger.blocks = lambda count: (count - 1, count)
+    # The z pass of the filter needs the last two planes of the lateral one.
+    ledger.blocks = lambda count: (count - (1025 if name == "smooth" else 1), count)
     operations(backend, *large)[name]()
     before = [values.copy() for values in small]
     operations(get_backend("cpu"), *small)[name]()

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import gpudeconv as gd
-from gpudeconv.backend.cuda import convolution, launch
+from gpudeconv.backend.cuda import convolution, launch, probe
+from gpudeconv.methods import Problem
 from gpudeconv.operators.convolution import convolution_axes
 from tests import scenes
 
@@ -38,7 +39,7 @@ def test_the_loop_only_launches(ledger, method):
 
 @pytest.mark.parametrize("method", scenes.every_method(2), ids=scenes.label)
 def test_plans_are_made_once_and_everything_is_released(ledger, method):
-    gd.convolve(np.ones((2, 2)), [[1]])  # the first use probes the device
+    gd.deconvolve(np.ones((2, 2)), [[1]], gd.RichardsonLucy(1))  # the first use probes the device
     before = ledger.counts["plans"]
     gc.disable()  # a reference cycle would hold GPU memory until some later collection
     try:
@@ -52,33 +53,32 @@ def test_plans_are_made_once_and_everything_is_released(ledger, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "launches", "moved", "least"),
+    ("method", "size", "documented"),
     [
-        (gd.RichardsonLucy(6), 12, 105.8, 81.8),
-        (gd.AnisotropicRL(6)._completed(), 18.6, 206.6, 148.2),
+        (gd.RichardsonLucy(6), 256, (10, 99, 87)),
+        (gd.RichardsonLucy(6), 251, (12, 118, 89)),
+        (gd.AnisotropicRL(6)._completed(), 256, (15.2, 200, 137)),
+        (gd.AnisotropicRL(6)._completed(), 251, (17.2, 219, 139)),
     ],
 )
-def test_launches_and_bytes_are_as_documented(ledger, method, launches, moved, least):
+def test_launches_and_bytes_are_as_documented(ledger, monkeypatch, method, size, documented):
     ledger.blocks = lambda count: (0, 0)  # only the counting matters here
-    gd.backend.cuda.probe.obstacle.cache_clear()
-    shape, taps = (64, 256, 256), (33, 25, 25)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gd.backend.cuda.probe, "_trial", lambda index: None)
-        patch.setattr(gd.methods.Problem, "smooth_start", lambda problem: problem.empty())
-        counts = counts_in_the_loop(ledger, np.ones(shape, np.float32), np.ones(taps), method)
+    monkeypatch.setattr(probe, "_trial", lambda index: None)
+    monkeypatch.setattr(Problem, "smooth_start", lambda problem: problem.empty())
+    shape, taps = (64, size, size), (33, 25, 25)
+    counts = counts_in_the_loop(ledger, np.ones(shape, np.float32), np.ones(taps), method)
     axes = convolution_axes(shape, taps, "open", 1)
     voxels = math.prod(axis.object_size for axis in axes)
-    assert convolution.transform_shape(axes) == (96, 280, 280)
-    # Each block of the stencil also reads a halo: of u on all sides, and of D within the plane.
+    grid = math.prod(convolution.transform_shape(axes)) / voxels
+    # Blocks also read halos. They are counted as if no cache held them.
     ring = (launch.TILE_X + 2) * (launch.TILE_Y + 2) / launch.BLOCK - 1
-    halo = counts["jacobi_tensor"] * voxels * 4 * (6 * ring + (4 + ring) * 2 / launch.MARCH)
-    measured = (counts["bytes"] + halo) / voxels / 5
+    halo = counts["jacobi_tensor"] * (6 * ring + (4 + ring) * 2 / launch.MARCH)
+    halo += counts["smooth_planes"] * 12 / (launch.ROWS * launch.TILE_Y)
+    moved = (counts["bytes"] / voxels + 4 * halo) / 5
 
     # The least: each stage of the method reads its inputs and writes its outputs once.
     data = math.prod(shape) / voxels
-    needed = 4 * (4 * 2 + 2 * 3 + 3 * data + 6)  # transforms, products, residual, update
+    least = 4 * (grid * (4 * 2 + 2 * 3) + 3 * data + 6)  # transforms, products, residual, update
     if method.name == "irarrl":  # the sweep reads D; 7 Gaussians, J and D are made every 5th time
-        needed += 4 * (6 + (7 * 2 + 7 + 12) / 5)
-    assert counts["launches"] / 5 == launches
-    assert (round(measured, 1), round(needed, 1)) == (moved, least)
-    assert measured <= 1.5 * needed
+        least += 4 * (6 + (7 * 2 + 7 + 12) / 5)
+    assert (counts["launches"] / 5, round(moved), round(least)) == documented

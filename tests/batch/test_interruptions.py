@@ -24,7 +24,8 @@ from gpudeconv.cli import main
 left = int(sys.argv[1])
 def watch(event, arguments):
     global left
-    if event in ("os.rename", "os.remove") and "_decon" in str(arguments[0]) and os.path.lexists(arguments[0]):
+    ours = event in ("os.rename", "os.remove") and "_decon" in str(arguments[0])
+    if ours and os.path.lexists(arguments[0]):
         if (left := left - 1) == 0:
             os.kill(os.getpid(), signal.SIGKILL)
 sys.addaudithook(watch)

@@ -154,17 +154,24 @@ def test_a_printers_resolution_is_no_voxel_size(tmp_path, resolution, unit, expe
 
 def write_multi_file(folder):
     planes = "".join(
-        f'<TiffData FirstC="{c}" PlaneCount="5"><UUID FileName="c{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
+        f'<TiffData FirstC="{c}" PlaneCount="5"><UUID FileName="c{c}.ome.tif">'
+        f"urn:uuid:{c}</UUID></TiffData>"
         for c in (0, 1)
     )
     for c in (0, 1):
         xml = (
-            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{c}">'
-            '<Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="1.2" Immersion="Water"/></Instrument>'
-            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="40" SizeY="34" '
-            'SizeZ="5" SizeC="2" SizeT="1" PhysicalSizeX="90" PhysicalSizeXUnit="nm" PhysicalSizeY="0.09" PhysicalSizeZ="0.25">'
-            '<Channel ID="Channel:0" Name="GFP" AcquisitionMode="WideField" EmissionWavelength="510"/>'
-            '<Channel ID="Channel:1" AcquisitionMode="WideField" EmissionWavelength="0.6" EmissionWavelengthUnit="&#181;m"/>'
+            '<?xml version="1.0"?><OME '
+            f'xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{c}">'
+            '<Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="1.2" '
+            'Immersion="Water"/></Instrument>'
+            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" '
+            'SizeX="40" SizeY="34" '
+            'SizeZ="5" SizeC="2" SizeT="1" PhysicalSizeX="90" PhysicalSizeXUnit="nm" '
+            'PhysicalSizeY="0.09" PhysicalSizeZ="0.25">'
+            '<Channel ID="Channel:0" Name="GFP" AcquisitionMode="WideField" '
+            'EmissionWavelength="510"/>'
+            '<Channel ID="Channel:1" AcquisitionMode="WideField" EmissionWavelength="0.6" '
+            'EmissionWavelengthUnit="&#181;m"/>'
             f"{planes}</Pixels></Image></OME>"
         )
         tifffile.imwrite(folder / f"c{c}.ome.tif", STACK + c, description=xml, metadata=None)

@@ -12,6 +12,8 @@ from tests.oracles import relative_error
 
 def geometries(rng, count):
     yield (1, 1, 1), (1, 1, 1), 1
+    yield (3, 5, 6), (2, 4, 5), 1  # an object that fills the transform's grid
+    yield (4, 6, 8), (3, 2, 3), 1  # and one that does when periodic
     yield (1, 31, 50), (1, 4, 7), 1
     yield (2, 3, 4), (9, 8, 11), 2  # a PSF larger than the image
     yield (6, 45, 48), (1, 2, 3), 3  # planes that the PSF does not reach

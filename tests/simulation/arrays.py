@@ -67,22 +67,23 @@ def _poison(dtype):
     return np.nan if dtype.kind in "fc" else 1 if dtype.kind == "b" else 99
 
 
+def _unwrapped(value, inputs):
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if isinstance(value, tuple | list):
+        return type(value)(_unwrapped(item, inputs) for item in value)
+    if isinstance(value, ndarray):
+        inputs.append(value)
+        return value.values
+    return value
+
+
 def apply(ledger, function, arguments, keywords):
     """Run a NumPy function on device arrays. The result is a view of one, or a new one."""
     inputs = []
-
-    def unwrap(value):
-        if isinstance(value, np.ndarray):
-            raise TypeError("Unsupported type <class 'numpy.ndarray'>")
-        if isinstance(value, tuple | list):
-            return type(value)(map(unwrap, value))
-        if isinstance(value, ndarray):
-            inputs.append(value)
-            return value.values
-        return value
-
+    named = {key: _unwrapped(value, inputs) for key, value in keywords.items()}
     with np.errstate(all="ignore"):
-        result = function(*unwrap(arguments), **{k: unwrap(v) for k, v in keywords.items()})
+        result = function(*_unwrapped(arguments, inputs), **named)
     if isinstance(result, np.ndarray):
         for array in inputs:
             if result is not array.values and result.base is (array.values.base):

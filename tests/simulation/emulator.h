@@ -1,6 +1,8 @@
 // Runs an unmodified CUDA kernel on the CPU: blocks in turn, and within a block one fibre a
 // thread, so that shared memory and barriers behave as they do on a GPU.
+#undef _FORTIFY_SOURCE  // it forbids a jump to another stack
 #include <math.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <string>
@@ -19,38 +21,49 @@ static struct { unsigned x, y, z; } threadIdx, blockIdx;
 namespace emulator {
 
 constexpr size_t STACK = 32768;
-static ucontext_t scheduler, fibres[1024];
+static jmp_buf scheduler, fibres[1024];
 static bool finished[1024];
-static unsigned running;
+static unsigned running, fibres_made;
 static void (*body)(void**);
 static void** arguments;
 
-static void run_thread() {
-    body(arguments);
-    finished[running] = true;
+// swapcontext makes a system call each time, so it only starts a fibre; jumps do the switching.
+__attribute__((noinline)) static void jump(jmp_buf from, jmp_buf to) {
+    if (!_setjmp(from)) _longjmp(to, 1);
+}
+
+static void serve_threads() {
+    for (;;) {
+        jump(fibres[running], scheduler);
+        body(arguments);
+        finished[running] = true;
+    }
+}
+
+static void make_fibre() {
+    static std::vector<char> stacks(1024 * STACK);
+    static ucontext_t context;
+    running = fibres_made++;
+    getcontext(&context);
+    context.uc_stack = {&stacks[running * STACK], 0, STACK};
+    makecontext(&context, serve_threads, 0);
+    if (!_setjmp(scheduler)) setcontext(&context);
 }
 
 // Returns false if some threads of the block left while others waited at a barrier.
 static bool run_block(unsigned width, unsigned threads, bool barriers, bool backwards) {
-    static std::vector<char> stacks(1024 * STACK);
-    static bool contexts_made = false;
-    for (unsigned t = 0; !contexts_made && t < 1024; ++t) getcontext(&fibres[t]);
-    contexts_made = true;
-    for (unsigned t = 0; barriers && t < threads; ++t) {
-        fibres[t].uc_stack = {&stacks[t * STACK], 0, STACK};
-        fibres[t].uc_link = &scheduler;
-        makecontext(&fibres[t], run_thread, 0);
-        finished[t] = false;
-    }
+    while (barriers && fibres_made < threads) make_fibre();
+    for (unsigned t = 0; t < threads; ++t) finished[t] = !barriers;
     for (;;) {
         unsigned done = 0;
         for (unsigned turn = 0; turn < threads; ++turn) {
             running = backwards ? threads - 1 - turn : turn;
             threadIdx = {running % width, running / width, 0};
-            if (barriers) swapcontext(&scheduler, &fibres[running]);
-            else run_thread();
+            if (barriers) jump(scheduler, fibres[running]);
+            else body(arguments);
             done += finished[running];
         }
+        if (done && done < threads) fibres_made = 0;  // those that wait can never be resumed
         if (done) return done == threads;
     }
 }
@@ -80,7 +93,7 @@ static void call(void (*kernel)(T...), void** values) {
 }  // namespace emulator
 
 static void __syncthreads() {
-    swapcontext(&emulator::fibres[emulator::running], &emulator::scheduler);
+    emulator::jump(emulator::fibres[emulator::running], emulator::scheduler);
 }
 
 // Odd blocks run their threads backwards, so a missing barrier shows whichever way it leans.

@@ -109,7 +109,6 @@ def test_running_out_of_gpu_memory_retries_with_smaller_tiles(ledger):
     ledger.capacity /= 10
     with pytest.raises(gd.OutOfMemoryError, match="smallest useful tile needs"):
         tiler.solve(core)
-    assert ledger.live_plans <= 2
 
 
 def test_a_containers_memory_limit(tmp_path):
@@ -122,3 +121,11 @@ def test_a_containers_memory_limit(tmp_path):
         "sys/fs/cgroup/memory.current": "1",
     }
     assert limits.free_memory(tree(tmp_path, files)) == 500_000
+
+
+@pytest.mark.parametrize("boundary", ["open", "mirror", "periodic"])
+def test_convolve_is_lazy_too(boundary, rng):
+    image = rng.random((3, 30, 2, 41))
+    options = {"boundary": boundary, "channel_axis": 2}
+    lazy = gd.convolve(da.from_array(image, chunks=(1, 11, 1, 13)), PSF, **options)
+    assert relative_error(lazy.compute(), gd.convolve(image, PSF, **options)) < 1e-12

@@ -66,7 +66,7 @@ class CpuBackend(Backend):
             threads.split(partial(_over_runs, kernel, runs, numbers), size, size)
 
     def smooth(
-        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Sequence[Array]
+        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Array
     ) -> None:
         common = (_flat(out), volume.shape, grid.periodic)
         depth, size = len(volume), volume.size

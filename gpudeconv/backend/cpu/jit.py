@@ -4,20 +4,34 @@ Numba widens float32 to float64 on meeting a Python float, so kernels cast every
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _OPTIONS = {"fastmath": {"contract", "nnan", "ninf", "nsz"}, "error_model": "numpy"}
 
 
+class _QuickCache(FunctionCache):
+    """Loads code without first importing all of Numba's compiler, which takes about a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)  # allocation is all that our kernels need of it
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError):  # Numba's own way copes with both
+            return super().load_overload(signature, context)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and cache on disk if there is anywhere to write."""
-    try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither the install folder nor the user's cache can be written
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError):  # neither the install folder nor the user's cache can be written
+        compiled._cache = _QuickCache(function)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

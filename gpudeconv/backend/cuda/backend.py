@@ -8,7 +8,7 @@ import numpy as np
 from gpudeconv._errors import OutOfMemoryError
 from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, channel_of
 from gpudeconv.backend.cuda.convolution import CudaConvolver, workspace_size
-from gpudeconv.backend.cuda.launch import MARCH, flat, launch, tiled
+from gpudeconv.backend.cuda.launch import MARCH, ROWS, flat, launch, tiled
 from gpudeconv.backend.geometry import Axis
 
 
@@ -71,17 +71,13 @@ class CudaBackend(Backend):
             launch("pointwise.cu", name, volumes[0].dtype, flat(size), *arguments)
 
     def smooth(
-        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Sequence[Array]
+        self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Array
     ) -> None:
-        # y and x always get a pass, so that no pass has to read and write the same array.
-        axes = (0, 1, 2) if len(volume) > 1 and len(taps[0]) > 1 else (1, 2)
-        route = [volume, *scratch[3 - len(axes) :], out]
-        for step, axis in enumerate(axes):
-            arrays = (route[step + 1], route[step], taps[axis])
-            settings = (len(taps[axis]) // 2, axis, grid.periodic, *volume.shape)
-            launch(
-                "smoothing.cu", "smooth_axis", volume.dtype, tiled(volume.shape), *arrays, *settings
-            )
+        (nz, ny, nx), dtype, radii = volume.shape, volume.dtype, [len(t) // 2 for t in taps]
+        lateral = (scratch, volume, *taps[1:], *radii[1:], grid.periodic, ny, nx)
+        launch("smoothing.cu", "smooth_planes", dtype, tiled((nz, -(-ny // ROWS), nx)), *lateral)
+        axial = (out, scratch, taps[0], radii[0], grid.periodic, nz, ny, nx)
+        launch("smoothing.cu", "smooth_depth", dtype, tiled(volume.shape), *axial)
 
     def add_gradient_energy(self, total: Array, volume: Array, grid: Grid, first: bool) -> None:
         _on_grid("tensor.cu", "add_gradient_energy", grid, 1, total, volume, first)

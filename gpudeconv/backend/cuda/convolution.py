@@ -17,6 +17,7 @@ class _Side(NamedTuple):
     shape: tuple[int, ...]
     onto_grid: list[Array]
     from_grid: list[Array]
+    is_grid: bool  # it can be transformed where it is
 
 
 def transform_shape(axes: Sequence[Axis]) -> tuple[int, int, int]:
@@ -76,12 +77,16 @@ class CudaConvolver:
         channels, size = len(self._results), self._spectrum.size
         result = self._results[:, : math.prod(wanted.shape)].reshape((channels, *wanted.shape))
         for channel in range(channels):
-            _gather(self._grid, field[channel], given.onto_grid)
-            self._plans[0].fft(self._real, self._spectrum, self._directions[0])
+            if not given.is_grid:
+                _gather(self._grid, field[channel], given.onto_grid)
+            source = field[channel].reshape(self._real.shape) if given.is_grid else self._real
+            self._plans[0].fft(source, self._spectrum, self._directions[0])
             product = (self._spectrum, self._transfer, sign, np.int64(size))
             launch("convolution.cu", "multiply_spectrum", result.dtype, flat(size), *product)
-            self._plans[1].fft(self._spectrum, self._real, self._directions[1])
-            _gather(result[channel], self._grid, wanted.from_grid)
+            target = result[channel].reshape(self._real.shape) if wanted.is_grid else self._real
+            self._plans[1].fft(self._spectrum, target, self._directions[1])
+            if not wanted.is_grid:
+                _gather(result[channel], self._grid, wanted.from_grid)
         return result
 
 
@@ -93,10 +98,12 @@ def _gather(out: Array, volume: Array, tables: Sequence[Array]) -> None:
 def _side(links: Sequence[tuple[np.ndarray, np.ndarray]], grid: tuple[int, ...]) -> _Side:
     """`links` pairs, for each axis, positions in the array with positions on the grid."""
     shape = tuple(int(own.max()) + 1 for own, _ in links)
+    same = shape == grid and all(np.array_equal(own, placed) for own, placed in links)
     return _Side(
         shape,
         [_table(placed, own, n) for (own, placed), n in zip(links, grid, strict=True)],
         [_table(own, placed, n) for (own, placed), n in zip(links, shape, strict=True)],
+        same and math.prod(shape) % 2 == 0,  # cuFFT wants every channel aligned to a complex number
     )
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from gpudeconv.backend.base import Array
 from gpudeconv.backend.cuda import sources
 
-# As in kernels/common.cuh and kernels/stencil.cuh.
+# As in kernels/common.cuh, stencil.cuh and smoothing.cu.
 BLOCK = 256
 TILE_X, TILE_Y = 32, 8
 MARCH = 32
+ROWS = 4
 
 
 class Blocks(NamedTuple):

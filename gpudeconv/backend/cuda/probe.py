@@ -1,9 +1,13 @@
 """Finding out whether a GPU can be used, and saying why not."""
 
+import ctypes
 import re
+import sys
 import textwrap
 from functools import cache
 from importlib import metadata
+from importlib.machinery import PathFinder
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +25,13 @@ class Obstacle(NamedTuple):
     broken: bool = True  # as opposed to there being no GPU, or no wish to use one
 
 
+_NO_DRIVER = Obstacle(
+    "No NVIDIA driver was found. Install one; in a container, pass `--gpus all` (Docker) or "
+    "`--nv` (Apptainer).",
+    broken=False,
+)
+
+
 def installed_wheels() -> list[str]:
     names = (str(found.metadata["Name"]) for found in metadata.distributions())
     return sorted({name for name in names if re.fullmatch(r"cupy([-_](cuda|rocm).*)?", name)})
@@ -29,6 +40,8 @@ def installed_wheels() -> list[str]:
 @cache
 def obstacle(index: int | None) -> Obstacle | None:
     """What keeps this GPU (None: the current one) from being used, if anything."""
+    if _wheel_without_driver():
+        return _NO_DRIVER
     try:
         import cupy
     except Exception as error:  # a wheel that misses its libraries raises all sorts
@@ -39,11 +52,7 @@ def obstacle(index: int | None) -> Obstacle | None:
     try:
         driver = cupy.cuda.runtime.driverGetVersion()
         if driver == 0:
-            return Obstacle(
-                "No NVIDIA driver was found. Install one; in a container, pass `--gpus all` "
-                "(Docker) or `--nv` (Apptainer).",
-                broken=False,
-            )
+            return _NO_DRIVER
         if mismatch := _driver_mismatch(driver):
             return mismatch
         count = cupy.cuda.runtime.getDeviceCount()
@@ -68,6 +77,18 @@ def describe(index: int | None = None) -> str:
         f"{found['name'].decode()}, {found['totalGlobalMem'] / 2**30:.0f} GiB, compute capability "
         f"{found['major']}.{found['minor']}, CuPy {cupy.__version__}"
     )
+
+
+def _wheel_without_driver() -> bool:
+    """Found without importing CuPy, which would slow every start on a machine with no GPU."""
+    spec = None if "cupy" in sys.modules else PathFinder.find_spec("cupy")
+    if not (spec and spec.origin and (Path(spec.origin).parents[1] / "cupy_backends").is_dir()):
+        return False
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return True
+    return False
 
 
 def _trial(index: int | None) -> Obstacle | None:

@@ -13,8 +13,15 @@ _CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 2
 _ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE = 1.7, 2.0
 
 
-def search(guess: Method, free: set[str], score: Callable[[Method], tuple[float, int]]) -> Method:
-    """`guess` has a value for every setting but, perhaps, its iterations."""
+def search(
+    guess: Method, free: set[str], score: Callable[[Method], tuple[float, int]], cautious: bool
+) -> Method:
+    """`guess` has a value for every setting but, perhaps, its iterations.
+
+    A `cautious` search keeps the structure and never raises alpha: where whole patches are hidden,
+    scores reward filling them in, which smears spots.
+    """
+    free = free - {"structure", "contrast"} if cautious else free
     seen = {guess: score(guess)}
     best: Any = guess
 
@@ -38,7 +45,7 @@ def search(guess: Method, free: set[str], score: Callable[[Method], tuple[float,
         other_structure()
     if "alpha" in free:
         steps = 0
-        for factor in (_ALPHA_STEP, 1 / _ALPHA_STEP):
+        for factor in (_ALPHA_STEP, 1 / _ALPHA_STEP)[cautious:]:
             while steps < _MOST_ALPHA_STEPS and improves(factor):
                 steps += 1
             if steps:

@@ -19,6 +19,7 @@ MOST_ITERATIONS = 1000
 _HELD_OUT = 0.2
 _WITNESS_SPAN = 5  # the witness averages from the best-predicting iteration to this many times it
 _PREDICTION_WEIGHT = 6.0
+_BRIGHT = 0.05  # of the highest prediction
 _LEAST_SCORED = 100  # voxels; fewer say nothing
 _PATIENCE = 2  # checkpoints without progress
 _LEAST_PROGRESS, _LEAST_PLAIN_PROGRESS = 1e-4, 5e-4
@@ -34,7 +35,7 @@ def held_out(
     shape: tuple[int, ...], reach: tuple[int, ...], seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The voxels to hide, and among them those that share no noise with any that is shown."""
-    rng, sides = np.random.default_rng(seed), [2 * r + 2 if r else 1 for r in reach]
+    rng, sides = np.random.default_rng(seed), [2 * r + 1 for r in reach]
     hidden = rng.random([-(-n // side) for n, side in zip(shape, sides, strict=True)]) < _HELD_OUT
     inner = np.ones((), bool)
     for axis, (size, side, r) in enumerate(zip(shape, sides, reach, strict=True)):
@@ -91,8 +92,7 @@ class Trials:
         self._witnesses: list[np.ndarray] = []
         self._problems: list[Problem] = []  # freed before the next are made
         self._problems = [self._problem(crop, ~crop.hidden) for crop in self._crops]
-        # At each scored voxel, for the candidate that has predicted best.
-        self.deviances = np.full(self._observed.shape, np.inf)
+        self.best_prediction, self._least_deviance = np.zeros_like(self._observed), math.inf
 
     def calibrate(self) -> None:
         """Find the noise, how far plain Richardson-Lucy predicts well, and the witnesses."""
@@ -113,7 +113,7 @@ class Trials:
         self._witnesses = list(map(self._witness, self._crops))
 
     def score(self, method: Method) -> tuple[float, int]:
-        """The best score, and its iteration. A method that states its iterations is judged there."""
+        """The best score and its iteration, or the score at the iteration that is stated."""
         if method.iterations is not None:
             steps = [min(method.iterations, MOST_ITERATIONS // 3)]
             ((_, estimates),) = _run(method, self._problems, steps)
@@ -150,9 +150,23 @@ class Trials:
         )
         return np.asarray(sum(results)) / len(steps)
 
-    def _score(self, method: Method, estimates: list[Array]) -> float:
+    def advantage_over(self, rival: np.ndarray) -> float:
+        """By how many standard errors the best prediction beats another, on the bright voxels.
+
+        On the faint ones, a background that is set a little too high would favour any PSF with
+        less in its tails.
+        """
+        level = rival + self.best_prediction
+        saved = self._deviances(rival) - self._deviances(self.best_prediction)
+        saved = saved[level > _BRIGHT * np.quantile(level, 0.999)]
+        return float(saved.sum()) / (math.sqrt((saved**2).sum()) or 1.0)
+
+    def _deviances(self, predicted: np.ndarray) -> np.ndarray:
         from scipy.special import kl_div
 
+        return kl_div(np.maximum(self._observed + self._lift, 0), predicted + self._lift)
+
+    def _score(self, method: Method, estimates: list[Array]) -> float:
         distance, predicted = 1e-30, []
         for index, (crop, problem) in enumerate(zip(self._crops, self._problems, strict=True)):
             finished = method._completed()._finish(problem, estimates[index])
@@ -160,11 +174,10 @@ class Trials:
             if self._witnesses:
                 gap = self._object(crop, problem, finished) - self._witnesses[index]
                 distance += float(np.sum(gap * gap, dtype=np.float64))
-        counts = np.maximum(self._observed + self._lift, 0)
-        deviances = kl_div(counts, np.concatenate(predicted) + self._lift)
-        if deviances.sum() < self.deviances.sum():
-            self.deviances = deviances
-        score = math.log(distance) + _PREDICTION_WEIGHT * math.log(max(deviances.sum(), 1e-30))
+        deviance = float(self._deviances(np.concatenate(predicted)).sum()) + 1e-30
+        if deviance < self._least_deviance:
+            self.best_prediction, self._least_deviance = np.concatenate(predicted), deviance
+        score = math.log(distance) + _PREDICTION_WEIGHT * math.log(deviance)
         return score if math.isfinite(score) else math.inf
 
     def _problem(self, crop: _Crop, shown: np.ndarray) -> Problem:

@@ -112,23 +112,24 @@ def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
 
         def searched(psf_scale: float) -> Method:
             trials.calibrate()
-            return search(guessed(psf_scale), free, trials.score)._completed()
+            patches = np.count_nonzero(faults.reach) > 1
+            return search(guessed(psf_scale), free, trials.score, bool(patches))._completed()
 
         trials.use_psf_scale(1.0)
         best = searched(1.0)
         # A PSF that is too wide makes the best prediction a collapse into spikes. It shows in
         # that a first guess with a narrower one predicts better than all that was tried.
         for psf_scale in _PSF_SCALES if "psf_scale" in free else ():
-            rival = trials.deviances
+            rival = trials.best_prediction
             trials.use_psf_scale(psf_scale)
             trials.score(guessed(psf_scale))
-            saved = rival - trials.deviances
-            if not saved.sum() > _SIGNIFICANCE * math.sqrt((saved**2).sum()):
+            if not trials.advantage_over(rival) > _SIGNIFICANCE:
                 break
             best = searched(psf_scale)
     if "psf_scale" in free and (chosen := best.psf_scale) != 1:  # type: ignore[attr-defined]
         warn(
-            f"The image is sharper than this PSF allows, so it is shrunk to {chosen:.0%}. Check the "
+            f"The image is sharper than this PSF allows, so it is shrunk to {chosen:.0%}. "
+            "Check the "
             "optics, the voxel size and the beads' diameter; psf_scale=1 keeps it as it is."
         )
     return best

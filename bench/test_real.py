@@ -1,10 +1,13 @@
 """Real recordings, which have no truth but do have something to check."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import gpudeconv as gd
 from bench.scenes import DATA
+from gpudeconv.batch import preview
 from gpudeconv.cli import main
 from gpudeconv.tasks.background import camera_offsets
 from gpudeconv.tasks.feed import Feed
@@ -70,3 +73,22 @@ def test_widefield_haze(benchmark, report, tmp_path):
         f"{shares[0]:.1%} of the light in the four outermost planes, recorded "
         f"{shares[1]:.1%}; {iterations}"
     )
+
+
+def test_the_model_beside_a_bead(benchmark, report):
+    size, picture = (0.3, 0.13, 0.13), Path(".benchmarks/widefield.png")
+    bead = gd.psf.from_beads(gd.io.read(DATA / "beads/widefield_one_bead.tif"), voxel_size=size)
+    optics = {
+        "voxel_size": size,
+        "na": 0.85,
+        "immersion": "air",
+        "emission": 520,
+        "shape": bead.shape,
+    }
+    shown = {
+        "Scalar model": gd.psf.widefield(**optics, vectorial=False),
+        "Vectorial model": benchmark.pedantic(gd.psf.widefield, kwargs=optics),
+        "Recorded bead": bead,
+    }
+    preview.save(picture, [[preview.Panel.of(t, psf.data, size) for t, psf in shown.items()]], 0.4)
+    report(f"{picture}; " + "; ".join(f"{t} {np.round(psf.fwhm, 2)}" for t, psf in shown.items()))

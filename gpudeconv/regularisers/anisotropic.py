@@ -34,9 +34,7 @@ class AnisotropicDiffusion(Diffusion):
             backend.smooth(smoothed, field[channel], self._inner, grid, spare)
             backend.add_structure(self.tensor, smoothed, grid, channel == 0)
         for part in range(6):
-            backend.smooth(
-                self.tensor[part], self.tensor[part], self._outer, grid, spare
-            )
+            backend.smooth(self.tensor[part], self.tensor[part], self._outer, grid, spare)
         backend.diffusion_tensor(self.tensor, self._contrast, self._fibre)
 
 

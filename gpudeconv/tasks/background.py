@@ -8,6 +8,7 @@ from gpudeconv.tasks import noise
 from gpudeconv.tasks.feed import Feed
 
 _MOST_BANDS = 24
+_LEAST_GLOW = 2.0  # photons; the faint rims of objects skew the noise by about as much
 _USUAL_READ_NOISE, _MOST_READ_NOISE = 1.5, 5.0  # photons, root mean square
 
 
@@ -22,17 +23,18 @@ def camera_offsets(feed: Feed) -> list[float]:
     ]
 
 
-def _offset(means: np.ndarray, variances: np.ndarray) -> float:
+def _offset(means: np.ndarray, variances: np.ndarray, skews: np.ndarray) -> float:
     # Blocks of one value amid a noisy image are padding, unless they are sparse photon counts.
     varying = variances > 0
     if varying.sum() >= 8 and means[varying].min() - means.min() > 3 * math.sqrt(
         np.median(variances[varying])
     ):
-        means, variances = means[varying], variances[varying]
+        means, variances, skews = means[varying], variances[varying], skews[varying]
     if len(means) < 8:
         return 0.0
     law = noise.fit_noise_law(means, variances)
-    darkest, flat = _darkest_level(means, math.sqrt(law.least) / noise.BLOCK)
+    error = math.sqrt(law.least) / noise.BLOCK
+    darkest, flat = _darkest_level(means, error)
     if law.gain == 0:
         return darkest if flat else min(darkest, 0.0)
 
@@ -41,6 +43,13 @@ def _offset(means: np.ndarray, variances: np.ndarray) -> float:
     if darkest >= 0 and abs(silent) < 0.5 * law.gain + 0.1 * darkest:
         return 0.0  # photon counts
     if flat and darkest - silent < law.gain * _MOST_READ_NOISE**2:
+        # Photons skew the noise and electronics do not, which tells an even glow from the offset.
+        dark = (means < darkest + 3 * error) & (variances < 3 * law.least)
+        skew = skews[dark].mean() if dark.sum() > 8 else 0.0
+        if skew > _LEAST_GLOW * law.gain**3 and skew > 3 * skews[dark].std() / math.sqrt(
+            dark.sum()
+        ):
+            return max(darkest - float(skew) / law.gain**2, min(silent, darkest))
         return darkest
     return min(darkest, max(silent + law.gain * _USUAL_READ_NOISE**2, 0.0))
 

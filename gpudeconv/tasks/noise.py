@@ -21,8 +21,8 @@ class NoiseLaw(NamedTuple):
         return np.maximum(self.gain * mean + self.intercept, self.least)
 
 
-def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the noise variance of each block of pixels that has data throughout."""
+def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, and the noise's variance and third moment, of each block that is all data."""
     nz, ny, nx = volume.shape
     height, width = min(ny, BLOCK), min(nx, BLOCK)
     blocks = volume[:, : ny // height * height, : nx // width * width].astype(np.float64)
@@ -32,7 +32,8 @@ def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     detail = _detail(blocks, [axis for axis in (1, 2) if blocks.shape[axis] > 2])
     means, variances = blocks.mean(axis=(1, 2)), (detail**2).mean(axis=(1, 2))
     usable = np.isfinite(means)
-    return means[usable], variances[usable]
+    skews = ((blocks - means[:, None, None]) ** 3).mean(axis=(1, 2))
+    return means[usable], variances[usable], skews[usable]
 
 
 def fit_noise_law(means: np.ndarray, variances: np.ndarray) -> NoiseLaw:
@@ -64,10 +65,8 @@ def correlation_reach(volumes: list[np.ndarray]) -> tuple[int, ...]:
     reaches = []
     for axis in range(3):
         # Filtering across an axis removes the object, and leaves the correlation along it.
-        others = [a for a in range(3) if a != axis and volumes[0].shape[a] > 4]
-        details = (
-            [_evened(_detail(v, others * (3 - len(others)))) for v in volumes] if others else []
-        )
+        passes = [a for a in range(3) if a != axis for _ in range(min(volumes[0].shape[a] // 4, 5))]
+        details = [_evened(_detail(volume, passes)) for volume in volumes] if passes else []
         reach = 0
         while details and reach < min(_MOST_REACH, volumes[0].shape[axis] - 2):
             pairs = [np.moveaxis(detail, axis, 0) for detail in details]
@@ -77,7 +76,8 @@ def correlation_reach(volumes: list[np.ndarray]) -> tuple[int, ...]:
                 break
             reach += 1
         reaches.append(reach)
-    return tuple(reaches)
+    # Patches of more than five voxels a side could not be predicted at all.
+    return tuple(min(r, 2) if np.count_nonzero(reaches) > 1 else r for r in reaches)
 
 
 def outliers(volume: np.ndarray) -> np.ndarray:

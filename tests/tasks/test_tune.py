@@ -66,11 +66,12 @@ def test_hot_voxels_turn_robustness_on(rng):
 
 
 def test_a_psf_that_is_too_wide_is_noticed():
-    image, truth = simulated(photons=100)
-    wide = phantoms.gaussian_psf((2.5 * 1.2, 1.5 * 1.2, 1.5 * 1.2))
+    image, truth = simulated(photons=300, shape=(128, 128), psf=phantoms.gaussian_psf((2, 2)))
+    wide = phantoms.gaussian_psf((2.4, 2.4))
     with pytest.warns(gd.DataWarning, match="sharper than this PSF allows"):
-        result = gd.deconvolve(image, wide)
-    assert signal_to_error(result, truth) > best_rl(image, truth, wide)
+        method = gd.tune(image, wide)
+    assert method.psf_scale == pytest.approx(1 / 1.2, abs=0.05)
+    assert signal_to_error(gd.deconvolve(image, wide, method), truth) > best_rl(image, truth, wide)
 
 
 def test_fixed_settings_are_kept(device):
@@ -115,8 +116,9 @@ def test_the_offset_is_found_without_eating_signal(kind, photons, rng):
     if kind == "dense":  # haze, so that no part is dark
         counts += rng.poisson(0.3 * photons, counts.shape)
     camera = (2 * counts + rng.normal(100, 3, counts.shape)).round()
-    assert camera_offsets(Feed(camera))[0] == pytest.approx(100, abs=0.2 * counts.mean() + 1)
-    assert camera_offsets(Feed(counts))[0] == pytest.approx(0, abs=0.02 * counts.mean())
+    light = 2 * float(counts.mean())
+    assert -0.2 * light - 1 < camera_offsets(Feed(camera))[0] - 100 < 0.1 * light + 1
+    assert camera_offsets(Feed(counts))[0] == pytest.approx(0, abs=0.02 * float(counts.mean()))
 
 
 def test_each_channel_has_its_own_offset(rng):

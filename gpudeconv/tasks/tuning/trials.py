@@ -92,6 +92,8 @@ class Trials:
         self._witnesses: list[np.ndarray] = []
         self._problems: list[Problem] = []  # freed before the next are made
         self._problems = [self._problem(crop, ~crop.hidden) for crop in self._crops]
+        # Of the candidate that scores best: 2 for single voxels, 0.44 for Gaussians of sigma 1.
+        self.roughness, self._least_score = 0.0, math.inf
         self.best_prediction, self._least_deviance = np.zeros_like(self._observed), math.inf
 
     def calibrate(self) -> None:
@@ -167,17 +169,22 @@ class Trials:
         return kl_div(np.maximum(self._observed + self._lift, 0), predicted + self._lift)
 
     def _score(self, method: Method, estimates: list[Array]) -> float:
-        distance, predicted = 1e-30, []
+        distance, predicted, steps, energy = 1e-30, [], 0.0, 1e-30
         for index, (crop, problem) in enumerate(zip(self._crops, self._problems, strict=True)):
             finished = method._completed()._finish(problem, estimates[index])
             predicted.append(self._predicted(crop, problem, finished))
             if self._witnesses:
-                gap = self._object(crop, problem, finished) - self._witnesses[index]
+                result = self._object(crop, problem, finished)
+                steps += sum(float(np.sum(np.diff(result, axis=a) ** 2)) for a in (2, 3)) / 2
+                energy += float(np.sum(result**2))
+                gap = result - self._witnesses[index]
                 distance += float(np.sum(gap * gap, dtype=np.float64))
         deviance = float(self._deviances(np.concatenate(predicted)).sum()) + 1e-30
         if deviance < self._least_deviance:
             self.best_prediction, self._least_deviance = np.concatenate(predicted), deviance
         score = math.log(distance) + _PREDICTION_WEIGHT * math.log(deviance)
+        if score < self._least_score:
+            self._least_score, self.roughness = score, steps / energy
         return score if math.isfinite(score) else math.inf
 
     def _problem(self, crop: _Crop, shown: np.ndarray) -> Problem:

@@ -1,7 +1,7 @@
 """Choosing the settings that were left out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,8 @@ from gpudeconv.tasks.tuning import crops
 from gpudeconv.tasks.tuning.search import search
 from gpudeconv.tasks.tuning.trials import Trials
 
-_PSF_SCALES, _SIGNIFICANCE = (0.87, 0.76), 2.0  # standard errors
+_PSF_STEP, _LEAST_PSF_SCALE, _SPIKY = 0.04, 0.6, 0.75
+_SIGNIFICANCE = 2.0  # standard errors
 _LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE = 4, 5e-5
 
 
@@ -117,21 +118,46 @@ def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
 
         trials.use_psf_scale(1.0)
         best = searched(1.0)
-        # A PSF that is too wide makes the best prediction a collapse into spikes. It shows in
-        # that a first guess with a narrower one predicts better than all that was tried.
-        for psf_scale in _PSF_SCALES if "psf_scale" in free else ():
-            rival = trials.best_prediction
+        psf_scale = 1.0
+        while "psf_scale" in free and (narrower := _narrower(psf_scale, trials, guessed)):
+            psf_scale = narrower
             trials.use_psf_scale(psf_scale)
-            trials.score(guessed(psf_scale))
-            if not trials.advantage_over(rival) > _SIGNIFICANCE:
-                break
             best = searched(psf_scale)
+            if trials.roughness < _SPIKY:
+                break
     if "psf_scale" in free and (chosen := best.psf_scale) != 1:  # type: ignore[attr-defined]
         warn(
             f"The image is sharper than this PSF allows, so it is shrunk to {chosen:.0%}. "
             "Check the "
             "optics, the voxel size and the beads' diameter; psf_scale=1 keeps it as it is."
         )
+    return best
+
+
+def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]) -> float | None:
+    """A better size for a PSF that is too wide, with which the best fit is a collapse into spikes.
+
+    That shows in that a mere guess with a narrower PSF predicts better than all that was tried.
+    """
+
+    def beats(rival: np.ndarray, psf_scale: float, margin: float) -> bool:
+        if not _LEAST_PSF_SCALE < psf_scale < current:
+            return False
+        trials.use_psf_scale(psf_scale)
+        trials.score(guessed(psf_scale))
+        return trials.advantage_over(rival) > margin
+
+    # Spikes must earn their place by predicting clearly better.
+    margin = -_SIGNIFICANCE if trials.roughness >= _SPIKY else _SIGNIFICANCE
+    best = first = round(current - (2 if current == 1 else 1) * _PSF_STEP, 2)
+    if not beats(trials.best_prediction, best, margin):
+        return None
+    rival = trials.best_prediction
+    for step in (-_PSF_STEP, _PSF_STEP):
+        while beats(rival, round(best + step, 2), 1.5):
+            best, rival = round(best + step, 2), trials.best_prediction
+        if best != first:
+            break
     return best
 
 

@@ -85,11 +85,17 @@ class Tiler:
         piece = self.feed.read(region)  # while another thread's tile is being solved
         with _TURNS[backend.name], backend.active():
             recording = Recording.of(backend, request.optics, piece, request.dtype, self.levels)
-            del piece
             problem = recording.into_problem(request.method)
-            return solve(
-                problem, request.method, lambda field: backend.to_host(field[kept].copy()), callback
-            )
+            del piece, recording
+            try:
+                return solve(
+                    problem,
+                    request.method,
+                    lambda field: backend.to_host(field[kept].copy()),
+                    callback,
+                )
+            finally:
+                del problem  # before the next tile's turn
 
     def _with_halo(self, core: Core) -> tuple[Region, tuple[slice, ...]]:
         """What to read, and what to keep of its result."""

@@ -1,5 +1,7 @@
 """The CPU back end: hands pieces of each kernel's work to the threads."""
 
+import ctypes
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -29,12 +31,15 @@ class CpuBackend(Backend):
 
     @contextmanager
     def active(self) -> Iterator[None]:
+        _return_freed_memory()
         try:
             yield
         except OutOfMemoryError:
             raise
         except MemoryError as error:
             raise OutOfMemoryError(f"The computer's memory ran out. {error}") from error
+        finally:
+            _return_freed_memory()
 
     def asarray(self, array: Array) -> Array:
         return array.get() if is_device_array(array) else np.asarray(array)
@@ -104,6 +109,12 @@ class CpuBackend(Backend):
         omega: float,
     ) -> None:
         _sweep((out, volume, tensor, weight, source), grid, int(rule), alpha, omega)
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, which would double the peak of a tiled run."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _sweep(arrays: Sequence[Array], grid: Grid, rule: int, alpha: float, omega: float) -> None:

@@ -36,7 +36,7 @@ def halo(optics: Optics) -> tuple[int, ...]:
         distance = abs(np.arange(len(profile)) - len(profile) // 2)
         held = np.cumsum(np.bincount(distance, profile))
         reach = (
-            max(int(np.searchsorted(held, 0.95)), 2 * width)
+            max(2 * int(np.searchsorted(held, 0.95)), 2 * width)
             + 2 * width
             + 8 / optics.grid.spacing[axis]
         )

@@ -148,13 +148,9 @@ def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]
         return trials.advantage_over(rival) > margin
 
     # Only a large error shows clearly. Spikes, though, must earn their place by predicting better.
-    spiky, rival = trials.roughness >= _SPIKY, trials.best_prediction
-    starts = [(3, _SIGNIFICANCE), *[(2 if current == 1 else 1, -_SIGNIFICANCE)] * spiky]
-    for steps, margin in starts:
-        best = first = round(current - steps * _PSF_STEP, 2)
-        if beats(rival, best, margin):
-            break
-    else:
+    margin = -_SIGNIFICANCE if trials.roughness >= _SPIKY else _SIGNIFICANCE
+    best = first = round(current - (3 if current == 1 else 1) * _PSF_STEP, 2)
+    if not beats(trials.best_prediction, best, margin):
         return None
     rival = trials.best_prediction
     for step in (-_PSF_STEP, _PSF_STEP):

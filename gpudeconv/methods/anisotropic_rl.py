@@ -62,7 +62,7 @@ class AnisotropicRL(RegularisedRL):
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "iterations": 80,
         "alpha": 0.1,
-        "contrast": 0.16,
+        "contrast": 0.1,
         "robust": False,
         "beta": 50.0,
         "structure": "fibre",

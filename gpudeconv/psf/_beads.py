@@ -73,7 +73,7 @@ def from_beads(stack: Any, *, voxel_size: Sequence[float], diameter: float = 0.0
     >>> len(psf.beads.positions), round(psf.fwhm[1], 2)
     (2, 0.24)
     """
-    from gpudeconv.psf._finding import find_beads
+    from gpudeconv.psf._finding import find_beads, without_hot_pixels
 
     raw = _checks.real_array("stack", stack)
     if raw.ndim not in (2, 3) or not raw.size:
@@ -85,7 +85,7 @@ def from_beads(stack: Any, *, voxel_size: Sequence[float], diameter: float = 0.0
         raise ArgumentError("The bead stack has NaN or infinite voxels.")
 
     background = _background(raw)
-    signal = raw.astype(np.float32) - np.float32(background)
+    signal = without_hot_pixels(raw.astype(np.float32) - np.float32(background))
     tops = intensities.Tops()
     tops.add(np, raw, raw)
     top, _ = tops.saturation()
@@ -93,7 +93,9 @@ def from_beads(stack: Any, *, voxel_size: Sequence[float], diameter: float = 0.0
     average = _average(signal, found)
     # Far to the side of the focus a bead sends next to no light: what is there is background too.
     rims = rim_of(average)
-    rest = float(rims[len(rims) // 2].mean())
+    rim = rims[len(rims) // 2]
+    # Summed over the whole PSF, even its chance error would be a large share of the light.
+    rest = float(rim.mean()) if abs(rim.mean()) > 4 * rim.std() / np.sqrt(rim.size) else 0.0
     average, background = without_noise_floor(average - rest), background + rest
     measured = tuple(float(w) for w in np.array(widths(average)) * size)
     if diameter > 0:

@@ -22,10 +22,6 @@ class Found(NamedTuple):
 
 def find_beads(signal: np.ndarray, saturated: np.ndarray) -> Found:
     """`signal` is the stack less its background."""
-    ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]]).reshape((1, 3, 3)[-signal.ndim :])
-    signal = np.minimum(
-        signal, 4 * abs(ndimage.maximum_filter(signal, footprint=ring))
-    )  # hot pixels
     smooth = ndimage.gaussian_filter(signal, 1.0)
     # A first guess at a bead's size, from the bright spots, sets the filter that finds them all.
     rough = _maxima(smooth, np.full(signal.ndim, 2.0))
@@ -69,6 +65,12 @@ def find_beads(signal: np.ndarray, saturated: np.ndarray) -> Found:
     if not kept.any():
         raise ArgumentError(f"No bead is usable: {summary(rejected)}. Record single, dimmer beads.")
     return Found(centres[kept], centres[~kept], rejected, width)
+
+
+def without_hot_pixels(signal: np.ndarray) -> np.ndarray:
+    ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]]).reshape((1, 3, 3)[-signal.ndim :])
+    around = ndimage.maximum_filter(signal, footprint=ring)
+    return np.where(signal > 4 * abs(around) + 20 * np.median(abs(signal)), around, signal)
 
 
 def summary(rejected: dict[str, int]) -> str:

@@ -76,6 +76,10 @@ def without_noise_floor(values: np.ndarray) -> np.ndarray:
         return values
     noise = np.sqrt(np.mean(values[values < 0] ** 2))
     smooth = gaussian_filter(values, 1.5, mode="nearest")
+    # The fainter a region, the more widely it is averaged before it is clipped.
+    faint = smooth < 4 * np.sqrt(np.mean(np.minimum(smooth, 0) ** 2) * 2)
+    share = np.maximum(gaussian_filter(faint.astype(float), 4.0), 1e-9)
+    smooth = np.where(faint, gaussian_filter(values * faint, 4.0) / share, smooth)
     return np.maximum(np.where(smooth > 3 * noise, values, smooth), 0)
 
 

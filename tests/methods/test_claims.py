@@ -63,6 +63,7 @@ def test_joint_interpolation_beats_interpolating_first():
             interpolated, psf, method, device="cpu",
             callback=lambda state: scores.append(phantoms.signal_to_error(state.estimate, truth)),
         )  # fmt: skip
+    method = gd.AnisotropicRL()._completed()  # the fixed defaults, so that tuning plays no part
     fine = gd.psf.PSF(psf, voxel_size=(1, 1, 1))
-    joint = gd.deconvolve(image[::2], fine, upsample=2, voxel_size=(2, 1, 1), device="cpu")
+    joint = gd.deconvolve(image[::2], fine, method, upsample=2, voxel_size=(2, 1, 1), device="cpu")
     assert phantoms.signal_to_error(joint, truth) > max(scores) + 0.8

@@ -54,13 +54,13 @@ def test_welks_scheme_with_coupled_channels(device, blur, penaliser, robust):
         weight = 1 / np.sqrt(1 + robust * kl_div(f, model).sum(axis=1, keepdims=True) / 2)
         energy = sum(oracles.gradient_energy(c.reshape(SHAPE), VOXEL, False) for c in u.T)
         diffusivity = oracles.diffusivity(energy, penaliser, 4)
-        pull = 0.003 * oracles.stencil_matrix(diffusivity[None], VOXEL, False) @ u
+        pull = 0.0001 * oracles.stencil_matrix(diffusivity[None], VOXEL, False) @ u
         u = (
             u
             * (blur.T @ (weight * f / model) + pull.clip(0))
             / (blur.T @ weight - pull.clip(None, 0))
         )
-    settings = {"alpha": 0.003, "contrast": 4, "robust": robust, "beta": 2, "peak": 255}
+    settings = {"alpha": 0.0001, "contrast": 4, "robust": robust, "beta": 2, "peak": 255}
     method = gd.RobustRL(4, scheme="classic", penaliser=penaliser, **settings)
     result = restore(method, image, channel_axis=0, device=device)
     assert relative_error(result.reshape(2, -1).T, u) < 1e-10

@@ -44,7 +44,7 @@ def _offset(means: np.ndarray, variances: np.ndarray, skews: np.ndarray) -> floa
         return 0.0  # photon counts
     if flat and darkest - silent < law.gain * _MOST_READ_NOISE**2:
         # Photons skew the noise and electronics do not, which tells an even glow from the offset.
-        dark = (means < darkest + 3 * error) & (variances < 3 * law.least)
+        dark = (means < darkest + 3 * error) & (variances < 6 * law.least)
         skew = skews[dark].mean() if dark.sum() > 8 else 0.0
         if skew > _LEAST_GLOW * law.gain**3 and skew > 3 * skews[dark].std() / math.sqrt(
             dark.sum()

@@ -32,7 +32,8 @@ def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     detail = _detail(blocks, [axis for axis in (1, 2) if blocks.shape[axis] > 2])
     means, variances = blocks.mean(axis=(1, 2)), (detail**2).mean(axis=(1, 2))
     usable = np.isfinite(means)
-    skews = ((blocks - means[:, None, None]) ** 3).mean(axis=(1, 2))
+    # Each second difference scales the third moment by -1 / sqrt(6).
+    skews = (detail**3).mean(axis=(1, 2)) * (-math.sqrt(6)) ** ((height > 2) + (width > 2))
     return means[usable], variances[usable], skews[usable]
 
 

@@ -209,7 +209,7 @@ def test_micro_manager(tmp_path):
     text = json.dumps(summary).encode().ljust(400)
     content, index = bytearray(40) + text, b""
     for page in range(4):
-        start, pixels = len(content), len(content) + 2 + 10 * 12 + 4
+        start, pixels = len(content), len(content) + 2 + 13 * 12 + 4
         tags = [
             (256, 4, 1, 40),
             (257, 4, 1, 34),
@@ -219,7 +219,8 @@ def test_micro_manager(tmp_path):
             (273, 4, 1, pixels),
         ]
         tags += [(277, 3, 1, 1), (278, 4, 1, 34), (279, 4, 1, 2720), (51123, 2, 8, pixels + 2720)]
-        content += struct.pack("<H", 10) + b"".join(struct.pack("<HHII", *tag) for tag in tags)
+        tags = sorted([*tags, (274, 3, 1, 1), (284, 3, 1, 1), (296, 3, 1, 1)])  # it always has 13
+        content += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", *tag) for tag in tags)
         content += (
             struct.pack("<I", pixels + 2728 if page < 3 else 0)
             + STACK[page].tobytes()

@@ -125,6 +125,7 @@ class Settings:
         METHOD, v.number, "LEVEL", "The intensity that the settings refer to."
     )
     psf_scale: float | None = _setting(METHOD, v.number, "X", "Shrink the PSF; 1 forbids that.")
+    grain: float | None = _setting(METHOD, v.number, "VOXELS", "Size of the finest detail.")
     tune_each: bool = _switch(METHOD, "Choose settings for each file and series anew.")
 
     format: str = _setting(

@@ -21,7 +21,7 @@ class AnisotropicRL(RegularisedRL):
 
     Parameters
     ----------
-    iterations, scheme, alpha, contrast, robust, beta, tau, omega, sweeps, peak, psf_scale
+    iterations, scheme, alpha, contrast, robust, beta, tau, omega, sweeps, peak, psf_scale, grain
         As for `RobustRL`.
     structure : {"fibre", "edge"}, optional
         ``"fibre"`` always smooths fully along the direction of least change. ``"edge"`` slows

@@ -1,5 +1,6 @@
 """The data, the blur and the noise model, in the units in which every method works."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ class Problem:
     """data ~ Poisson(blur(object) + background), wherever there is data.
 
     Takes over `data`, a field with NaN where there is none. `background` is a number or a field.
-    `lift` is added to both.
+    `lift` is added to both. With `grain`, one filter an axis, the object is the estimate smoothed
+    by them, and `blur` includes them.
     """
 
     def __init__(
@@ -33,11 +35,13 @@ class Problem:
         grid: Grid,
         peak: float,
         lift: float,
+        grain: Sequence[np.ndarray] = (),
     ) -> None:
         xp = backend.xp
         self.backend, self.blur, self.grid, self.dtype = backend, blur, grid, data.dtype
         self.shape = (len(data), *(axis.object_size for axis in blur.axes))
         self.unit = peak / PEAK
+        self._grain = [backend.asarray(taps.astype(self.dtype)) for taps in grain]
         self._floor = PEAK * float(np.finfo(self.dtype).eps)  # the size of an FFT's error
 
         missing = xp.isnan(data)
@@ -123,6 +127,12 @@ class Problem:
 
     def result(self, estimate: Array) -> Array:
         """A new field: the field of view, in the input's units."""
+        if self._grain:
+            smoothed, scratch = self.empty(), self.backend.xp.empty(self.shape[1:], self.dtype)
+            for channel in range(len(estimate)):
+                pair = smoothed[channel], estimate[channel]
+                self.backend.smooth(*pair, self._grain, self.grid, scratch)
+            estimate = smoothed
         inside = self._inside(estimate)
         result = inside * self.unit
         result *= inside > 1000 * TINY  # the floor that stands for zero

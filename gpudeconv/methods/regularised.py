@@ -26,6 +26,12 @@ def _up_to_one(name: str, value: Any) -> float:
     return float(value)
 
 
+def _up_to_ten(name: str, value: Any) -> float:
+    if _checks.non_negative(name, value) > 10:
+        raise ArgumentError(f"{name} must be at most 10 voxels, not {value}.")
+    return float(value)
+
+
 @dataclass(frozen=True, repr=False)
 class RegularisedRL(Method):
     _: KW_ONLY
@@ -39,6 +45,7 @@ class RegularisedRL(Method):
     sweeps: int | None = None
     peak: float | None = None
     psf_scale: float | None = None
+    grain: float | None = None
 
     _CHECKS: ClassVar[Mapping[str, Check]] = {
         **RichardsonLucy._CHECKS,
@@ -50,6 +57,7 @@ class RegularisedRL(Method):
         "sweeps": _checks.integer,
         "peak": _checks.positive,
         "psf_scale": _up_to_one,
+        "grain": _up_to_ten,
     }
     _TUNED: ClassVar[tuple[str, ...]] = ("iterations", "alpha", "contrast", "robust")
     _LAG: ClassVar[int] = 1  # the accelerated scheme steers the diffusion once in this many steps
@@ -71,12 +79,9 @@ class RegularisedRL(Method):
 
     def _open(self) -> set[str]:
         free = super()._open() - ({"contrast", "structure"} if self.alpha == 0 else set())
-        # Comparing PSFs is fair only if each gets its own best smoothing.
-        return (
-            free | {"psf_scale"}
-            if self.psf_scale is None and free >= {"alpha", "iterations"}
-            else free
-        )
+        if free >= {"alpha", "iterations"}:  # each of these needs its own best smoothing
+            free |= {name for name in ("psf_scale", "grain") if getattr(self, name) is None}
+        return free
 
     def _guessed(self, evidence: Evidence) -> Self:
         # Fitted to the best settings of simulated scenes, for a PSF four pixels wide.
@@ -108,8 +113,8 @@ class RegularisedRL(Method):
     def _completed(self) -> Self:
         # Momentum needs a sweep that damps the finest oscillation instead of flipping its sign.
         if self.scheme == "accelerated":
-            return super()._completed()._filled(psf_scale=1.0, omega=0.6, sweeps=1)
-        return super()._completed()._filled(psf_scale=1.0, omega=0.8, sweeps=2)
+            return super()._completed()._filled(psf_scale=1.0, grain=0.0, omega=0.6, sweeps=1)
+        return super()._completed()._filled(psf_scale=1.0, grain=0.0, omega=0.8, sweeps=2)
 
     def _steps(self, problem: Problem) -> Iterator[Array]:
         if self.scheme == "semi-implicit":

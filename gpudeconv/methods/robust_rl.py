@@ -44,6 +44,9 @@ class RobustRL(RegularisedRL):
     psf_scale : float, optional
         Shrink the PSF to this share of its width. Tuning leaves it at 1 unless the image is
         sharper than the PSF allows, and warns if so.
+    grain : float, optional
+        Build the object from small blobs with this standard deviation, in voxels, rather than
+        from single voxels. Tuned if `alpha` and `iterations` are; otherwise 0.
 
     References
     ----------

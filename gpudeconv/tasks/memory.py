@@ -12,7 +12,7 @@ from gpudeconv.backend import Backend, get_backend
 from gpudeconv.methods import Method, as_method
 from gpudeconv.operators.convolution import convolution_axes
 from gpudeconv.tasks.layout import spatial_shape, working_dtype
-from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.recording import Optics, grain_filters
 
 
 def estimate_memory(
@@ -54,6 +54,9 @@ def peak_bytes(
     backend: Backend, optics: Optics, method: Method, field: tuple[int, ...], dtype: np.dtype
 ) -> int:
     channels = field[0]
+    # Tuning may yet choose a grain, which widens the PSF.
+    grain = 1.0 if "grain" in method._open() else getattr(method, "grain", None) or 0
+    optics = optics.grained(grain_filters(grain, field[1:]))
     axes = convolution_axes(field[1:], optics.kernel.shape, optics.boundary, optics.upsample)
     volume, data = math.prod(axis.object_size for axis in axes), math.prod(field[1:])
     result = math.prod(axis.result_size for axis in axes)

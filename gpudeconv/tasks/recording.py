@@ -1,5 +1,6 @@
 """The caller's arguments, checked, as one description of what was recorded."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,6 +66,16 @@ class Optics:
         ratios = [1 / factor if taps > 1 else 1.0 for taps in self.kernel.shape]
         return self if factor == 1 else replace(self, kernel=resample(self.kernel, ratios))
 
+    def grained(self, grain: Sequence[np.ndarray]) -> "Optics":
+        """With the PSF smoothed by one filter an axis."""
+        from scipy.ndimage import convolve1d
+
+        kernel = self.kernel
+        for axis, taps in enumerate(grain):
+            margins = [(len(taps) // 2 * (a == axis),) * 2 for a in range(3)]
+            kernel = convolve1d(np.pad(kernel, margins), taps, axis, mode="constant")
+        return replace(self, kernel=kernel)
+
     def operator(
         self, backend: Backend, data_shape: tuple[int, ...], dtype: np.dtype
     ) -> Convolution:
@@ -115,10 +126,22 @@ class Recording:
     def into_problem(self, method: Method) -> Problem:
         """The problem for this method to solve, which takes over `data`."""
         optics = self.optics.scaled(getattr(method, "psf_scale", None) or 1)
+        grain = grain_filters(getattr(method, "grain", None) or 0, self.data.shape[1:])
+        optics = optics.grained(grain) if grain else optics
         blur = optics.operator(self.backend, self.data.shape, self.data.dtype)
         peak = getattr(method, "peak", None) or self.levels.peak
         # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
         lift = self.levels.depth - self.levels.least_background
         if not method._drops_offset:
             lift = max(lift, 0.0) if self.levels.negative else 0.0
-        return Problem(self.backend, blur, self.data, self.background, self.optics.grid, peak, lift)
+        return Problem(self.backend, blur, self.data, self.background, optics.grid, peak, lift, grain)
+
+
+def grain_filters(grain: float, shape: Sequence[int]) -> list[np.ndarray]:
+    """Binomial-like filters whose standard deviation is exactly `grain`, however small."""
+    passes = math.ceil(2 * grain**2)
+    taps = np.ones(1)
+    for _ in range(passes):
+        side = grain**2 / passes / 2
+        taps = np.convolve(taps, [side, 1 - 2 * side, side])
+    return [taps if size > 1 else np.ones(1) for size in shape] if grain else []

@@ -23,7 +23,7 @@ from gpudeconv.tasks.solving import Callback, solve
 Core = tuple[slice, ...]  # (z, y, x), in the image's voxels
 
 MOST_TILES = 100_000
-_ALLOCATOR_SLACK = 1.08
+_ALLOCATOR_SLACK = 1.2
 # One tile at a time on a device: each is sized to use all its memory and threads.
 _TURNS: defaultdict[str, threading.RLock] = defaultdict(threading.RLock)
 

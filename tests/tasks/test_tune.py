@@ -140,3 +140,22 @@ def test_crops_go_where_the_light_is():
     chosen = crops.choose(survey(Feed(image)).energy, image.shape, optics, lambda *_: True)
     assert image[chosen[0]].sum() == image.sum()
     assert sum(image[crop].size for crop in chosen) < image.size / 16
+
+
+def test_true_points_keep_their_psf_and_get_no_grain(rng):
+    psf = gd.psf.gaussian(1.7).data
+    image, truth = phantoms.record(1.0 * (rng.random((110, 110)) < 3e-3), psf, 200, rng)
+    method = gd.tune(image, psf)
+    assert (method.psf_scale, method.grain) == (1, 0)
+    assert signal_to_error(gd.deconvolve(image, psf, method), truth) > 10
+
+
+def test_a_grain_is_a_wider_psf_and_a_smoothing_afterwards(device):
+    image, _ = simulated(shape=(6, 14, 16))
+    settings = {"alpha": 0, "robust": False, "iterations": 6}
+    options = {"boundary": "periodic", "device": device}
+    result = gd.deconvolve(image, PSF, gd.RobustRL(**settings, grain=0.5), **options)
+    blob = np.einsum("i,j,k->ijk", *[[0.125, 0.75, 0.125]] * 3)
+    wider = ndimage.convolve(np.pad(PSF, 1), blob, mode="constant")
+    weights = gd.deconvolve(image, wider, gd.RobustRL(**settings), **options)
+    np.testing.assert_allclose(result, ndimage.convolve(weights, blob, mode="wrap"), atol=1e-3)

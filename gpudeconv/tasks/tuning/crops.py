@@ -11,9 +11,9 @@ from gpudeconv.tasks.survey import CELL
 
 Crop = tuple[slice, ...]
 
-# Counted with the margin that the PSF adds. The search takes about as long as twelve solutions
-# of the crops, so they are kept well under a twelfth of the image.
-_SHARE, _LEAST_VOXELS, _MOST_VOXELS = 1 / 16, 1_000_000, 6_000_000
+# Counted with the margin that the PSF adds. The search takes about as long as twenty solutions
+# of the crops, so they are kept well under a twentieth of the image.
+_SHARE, _LEAST_VOXELS, _MOST_VOXELS = 1 / 32, 850_000, 6_000_000
 _LEAST_PIXELS_2D = 250_000
 _MOST_CROPS, _MOST_PLANES = 3, 56
 _WIDTHS_A_SIDE = 12

@@ -8,60 +8,88 @@ from gpudeconv.methods import Method
 
 _ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
 _CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 2
-# A lower contrast, or the edge tensor, smooths less at the same alpha. Trials make up for that,
-# so that they compare kinds of smoothing rather than amounts.
-_ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE = 1.7, 2.0
+_GRAINS = (0.0, 0.52, 0.66, 0.82, 1.0, 1.25, 1.55, 1.9)
+# A lower contrast, the edge tensor or a finer grain smooths less at the same alpha. Trials make up
+# for that, so that they compare kinds of smoothing rather than amounts.
+_ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE, _ALPHA_WITH_GRAIN = 1.7, 2.0, 1.6
+
+Score = Callable[[Method], tuple[float, int]]
 
 
-def search(
-    guess: Method, free: set[str], score: Callable[[Method], tuple[float, int]], cautious: bool
-) -> Method:
-    """`guess` has a value for every setting but, perhaps, its iterations.
+def search(guess: Method, free: set[str], score: Score, cautious: bool) -> Method:
+    """`guess` has a value for every setting but, perhaps, its iterations and its grain.
 
-    A `cautious` search keeps the structure and never raises alpha: where whole patches are hidden,
-    scores reward filling them in, which smears spots.
+    A `cautious` search keeps the structure and never smooths more: where whole patches are
+    hidden, scores reward filling them in, which smears spots.
     """
-    free = free - {"structure", "contrast"} if cautious else free
-    seen = {guess: score(guess)}
-    best: Any = guess
-
-    def improves(alpha: float = 1.0, **changes: Any) -> bool:
-        nonlocal best
-        if "alpha" in free:
-            changes["alpha"] = _rounded(best.alpha * alpha)
-        candidate = replace(best, **changes)
-        if candidate not in seen:
-            seen[candidate] = score(candidate)
-        better = seen[candidate][0] < seen[best][0]
-        best = candidate if better else best
-        return better
-
-    def other_structure() -> bool:
-        if best.structure == "edge":
-            return improves(1 / _ALPHA_WITH_EDGE, structure="fibre")
-        return improves(_ALPHA_WITH_EDGE, structure="edge")
-
+    free = free - {"structure", "contrast", "grain"} if cautious else free
+    walk = _Walk(guess, free, score)
+    if "grain" in free:
+        walk.grain()
     if "structure" in free:
-        other_structure()
-    if "alpha" in free:
-        steps = 0
-        for factor in (_ALPHA_STEP, 1 / _ALPHA_STEP)[cautious:]:
-            while steps < _MOST_ALPHA_STEPS and improves(factor):
-                steps += 1
-            if steps:
-                break
-        if steps and "structure" in free:
-            other_structure()
+        walk.structure()
+    if "alpha" in free and walk.alpha((_ALPHA_STEP, 1 / _ALPHA_STEP)[cautious:]):
+        if "structure" in free:
+            walk.structure()
+        if "grain" in free:
+            walk.grain()
     if "contrast" in free:
-        for power in (-1, 1):
-            start = best
-            for _ in range(_MOST_CONTRAST_STEPS):
-                contrast = _rounded(best.contrast * _CONTRAST_STEP**power)
-                if not improves(_ALPHA_WITH_CONTRAST**-power, contrast=contrast):
-                    break
-            if best != start:
-                break
-    return replace(best, iterations=seen[best][1])
+        walk.contrast()
+    return replace(walk.best, iterations=walk.seen[walk.best][1])
+
+
+class _Walk:
+    """Moves `best` along one setting at a time, for as long as its score improves."""
+
+    def __init__(self, guess: Any, free: set[str], score: Score) -> None:
+        if "grain" in free:
+            guess = replace(guess, grain=_GRAINS[1], alpha=_rounded(guess.alpha / 2))
+        self.best, self.seen = guess, {guess: score(guess)}
+        self._score, self._alpha_is_free = score, "alpha" in free
+
+    def structure(self) -> None:
+        if self.best.structure == "edge":
+            self._improves(1 / _ALPHA_WITH_EDGE, structure="fibre")
+        else:
+            self._improves(_ALPHA_WITH_EDGE, structure="edge")
+
+    def alpha(self, factors: tuple[float, ...]) -> bool:
+        return self._either_way(factors, _MOST_ALPHA_STEPS, self._improves)
+
+    def contrast(self) -> None:
+        def step(power: float) -> bool:
+            contrast = _rounded(self.best.contrast * _CONTRAST_STEP**power)
+            return self._improves(_ALPHA_WITH_CONTRAST**-power, contrast=contrast)
+
+        self._either_way((-1, 1), _MOST_CONTRAST_STEPS, step)
+
+    def grain(self) -> None:
+        def step(direction: float) -> bool:
+            index = _GRAINS.index(self.best.grain) + int(direction)
+            return 0 <= index < len(_GRAINS) and self._improves(
+                _ALPHA_WITH_GRAIN**-direction, grain=_GRAINS[index]
+            )
+
+        self._either_way((1, -1), len(_GRAINS), step)
+
+    def _either_way(
+        self, directions: tuple[float, ...], most: int, step: Callable[[float], bool]
+    ) -> bool:
+        for direction in directions:
+            if step(direction):
+                all(step(direction) for _ in range(most - 1))
+                return True
+        return False
+
+    def _improves(self, alpha: float, **changes: Any) -> bool:
+        if self._alpha_is_free:
+            changes["alpha"] = _rounded(self.best.alpha * alpha)
+        candidate = replace(self.best, **changes)
+        if candidate not in self.seen:
+            self.seen[candidate] = self._score(candidate)
+        better = self.seen[candidate][0] < self.seen[self.best][0]
+        self.best = candidate if better else self.best
+        return better
 
 
 def _rounded(value: float) -> float:

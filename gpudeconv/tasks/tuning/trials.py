@@ -18,11 +18,11 @@ from gpudeconv.tasks.request import Request
 MOST_ITERATIONS = 1000
 _HELD_OUT = 0.2
 _WITNESS_SPAN = 5  # the witness averages from the best-predicting iteration to this many times it
-_PREDICTION_WEIGHT = 6.0
+_PREDICTION_WEIGHT = 16.0
 _BRIGHT = 0.05  # of the highest prediction
 _LEAST_SCORED = 100  # voxels; fewer say nothing
 _PATIENCE = 2  # checkpoints without progress
-_LEAST_PROGRESS, _LEAST_PLAIN_PROGRESS = 1e-4, 5e-4
+_LEAST_PROGRESS, _LEAST_PLAIN_PROGRESS = 1e-3, 5e-4
 
 
 def checkpoints(last: int) -> list[int]:
@@ -88,20 +88,17 @@ class Trials:
 
     def use_psf_scale(self, psf_scale: float) -> None:
         """Judge candidates with the PSF at this size, by prediction alone until `calibrate`."""
-        self._method = self._request.method._filled(psf_scale=psf_scale)
+        self._plain, self._grain = self._request.method._filled(psf_scale=psf_scale), 0
         self._witnesses: list[np.ndarray] = []
-        self._problems: list[Problem] = []  # freed before the next are made
-        self._problems = [self._problem(crop, ~crop.hidden) for crop in self._crops]
+        self._problems: list[Problem] = []
         # Of the candidate that scores best: 2 for single voxels, 0.44 for Gaussians of sigma 1.
         self.roughness, self._least_score = 0.0, math.inf
         self.best_prediction, self._least_deviance = np.zeros_like(self._observed), math.inf
 
     def calibrate(self) -> None:
         """Find the noise, how far plain Richardson-Lucy predicts well, and the witnesses."""
-        problems = [
-            self._problem(crop, ~crop.hidden & ~crop.outliers) if crop.outliers.any() else problem
-            for crop, problem in zip(self._crops, self._problems, strict=True)
-        ]
+        self._problems, plain = [], self._plain
+        problems = [self._problem(c, ~c.hidden & ~c.outliers, plain) for c in self._crops]
         least, stale = math.inf, 0
         for iteration, estimates in _run(RichardsonLucy(), problems, checkpoints(MOST_ITERATIONS)):
             predicted = np.concatenate(list(map(self._predicted, self._crops, problems, estimates)))
@@ -116,12 +113,15 @@ class Trials:
 
     def score(self, method: Method) -> tuple[float, int]:
         """The best score and its iteration, or the score at the iteration that is stated."""
+        if not self._problems or getattr(method, "grain", 0) != self._grain:
+            self._problems, self._grain = [], getattr(method, "grain", 0)  # freed first
+            self._problems = [self._problem(crop, ~crop.hidden, method) for crop in self._crops]
         if method.iterations is not None:
             steps = [min(method.iterations, MOST_ITERATIONS // 3)]
             ((_, estimates),) = _run(method, self._problems, steps)
             return self._score(method, estimates), method.iterations
         slow = getattr(method, "scheme", "") != "accelerated"
-        last = min(max(8 * self.plain_iterations, 120) * (5 if slow else 1), MOST_ITERATIONS)
+        last = min(max(8 * self.plain_iterations, 200) * (5 if slow else 1), MOST_ITERATIONS)
         steps = [step for step in checkpoints(last) if step >= self.plain_iterations / 4]
         scores: list[float] = []
         best = 0
@@ -144,7 +144,7 @@ class Trials:
         candidates as the distance to the truth does, also in the fine detail to which
         prediction is all but blind.
         """
-        problem = self._problem(crop, crop.apart)
+        problem = self._problem(crop, crop.apart, self._plain)
         last = min(_WITNESS_SPAN * self.plain_iterations, MOST_ITERATIONS)
         steps = [step for step in checkpoints(last) if step >= self.plain_iterations] or [last]
         results = (
@@ -187,11 +187,11 @@ class Trials:
             self._least_score, self.roughness = score, steps / energy
         return score if math.isfinite(score) else math.inf
 
-    def _problem(self, crop: _Crop, shown: np.ndarray) -> Problem:
+    def _problem(self, crop: _Crop, shown: np.ndarray, method: Method) -> Problem:
         request = self._request
         piece = crop.piece._replace(mask=np.broadcast_to(shown, crop.piece.image.shape))
         recording = Recording.of(self._backend, request.optics, piece, request.dtype, self._levels)
-        return recording.into_problem(self._method)
+        return recording.into_problem(method)
 
     def _predicted(self, crop: _Crop, problem: Problem, estimate: Array) -> np.ndarray:
         blurred = self._backend.to_host(problem.blur.forward(estimate))[crop.scored]

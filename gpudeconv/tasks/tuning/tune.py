@@ -22,7 +22,8 @@ from gpudeconv.tasks.tuning import crops
 from gpudeconv.tasks.tuning.search import search
 from gpudeconv.tasks.tuning.trials import Trials
 
-_PSF_STEP, _LEAST_PSF_SCALE, _SPIKY = 0.04, 0.6, 0.75
+_PSF_STEP, _LEAST_PSF_SCALE = 0.04, 0.6
+_SPIKY, _SINGLE_VOXELS = 0.75, 1.5  # as `Trials.roughness`
 _SIGNIFICANCE = 2.0  # standard errors
 _LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE = 4, 5e-5
 
@@ -148,7 +149,8 @@ def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]
         return trials.advantage_over(rival) > margin
 
     # Only a large error shows clearly. Spikes, though, must earn their place by predicting better.
-    margin = -_SIGNIFICANCE if trials.roughness >= _SPIKY else _SIGNIFICANCE
+    # Single voxels have: with a PSF that is too wide, they would not fit the data.
+    margin = -_SIGNIFICANCE if _SPIKY <= trials.roughness < _SINGLE_VOXELS else _SIGNIFICANCE
     best = first = round(current - (3 if current == 1 else 1) * _PSF_STEP, 2)
     if not beats(trials.best_prediction, best, margin):
         return None

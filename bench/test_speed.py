@@ -13,7 +13,8 @@ import gpudeconv as gd
 from gpudeconv.backend import get_backend
 from gpudeconv.tasks import phantoms
 from gpudeconv.tasks.feed import Piece
-from gpudeconv.tasks.recording import Optics, Recording
+from gpudeconv.tasks.optics import Optics
+from gpudeconv.tasks.recording import Recording
 from gpudeconv.tasks.timing import time_iterations
 
 PSF = gd.psf.gaussian((4, 3, 3)).data.astype(np.float32)  # 33×25×25
@@ -94,7 +95,7 @@ def test_time_to_the_likelihood_of_200_classic_iterations(interleaved, report):
     image, _ = phantoms.record(scene + 0.002 * scene.max(), PSF, 100, rng)
 
     def deviances(method, stop=-np.inf):
-        piece, optics = Piece(image[None], None, 0.0), Optics.of(PSF, 3, "open")
+        piece, optics = Piece(image[None], None, 0.0), Optics.of(PSF, image.shape, "open")
         problem = Recording.of(get_backend("cpu"), optics, piece, image.dtype).into_problem(method)
         for iteration, estimate in enumerate(method._steps(problem), 1):
             if iteration == method.iterations or stop > -np.inf:

@@ -8,27 +8,51 @@ from gpudeconv import io, psf
 from gpudeconv._errors import DataWarning, DeviceError, Error, FileError, OutOfMemoryError
 from gpudeconv._version import __version__
 from gpudeconv.backend.threads import get_threads, set_threads
-from gpudeconv.methods import AnisotropicRL, Method, RichardsonLucy, RobustRL
+from gpudeconv.methods import (
+    AnisotropicRL,
+    Landweber,
+    Method,
+    RaoTransform,
+    RichardsonLucy,
+    RobustRL,
+    Tikhonov,
+    Variational,
+    Wiener,
+)
+from gpudeconv.psf._mapped import MappedBlur, ThinLensBlur
+from gpudeconv.psf._varying import DefocusBlur, PSFGrid
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
 from gpudeconv.tasks.memory import estimate_memory
 from gpudeconv.tasks.solving import State
 from gpudeconv.tasks.tuning.tune import tune
+from gpudeconv.tasks.views.fusion import ViewsResult, deconvolve_views
 
 __all__ = [
     "AnisotropicRL",
     "DataWarning",
+    "DefocusBlur",
     "DeviceError",
     "Error",
     "FileError",
+    "Landweber",
+    "MappedBlur",
     "Method",
     "OutOfMemoryError",
+    "PSFGrid",
+    "RaoTransform",
     "RichardsonLucy",
     "RobustRL",
     "State",
+    "ThinLensBlur",
+    "Tikhonov",
+    "Variational",
+    "ViewsResult",
+    "Wiener",
     "__version__",
     "convolve",
     "deconvolve",
+    "deconvolve_views",
     "estimate_memory",
     "get_threads",
     "io",

@@ -10,7 +10,7 @@
 #define MOMENTUM_FLOOR real(0.3)
 #define TAU_MARGIN 0.9
 
-enum Penaliser { TIKHONOV, CHARBONNIER, TOTAL_VARIATION, PERONA_MALIK };
+enum Penaliser { TIKHONOV, CHARBONNIER, TOTAL_VARIATION, PERONA_MALIK, WEICKERT };
 
 HELPER real corrected(real value, real descent, real sensitivity) {
     return larger(value + value * descent / sensitivity, TINY);
@@ -100,5 +100,7 @@ KERNEL diffusivity(OUT energy, real penaliser, real contrast, index_t size) {
     const int kind = int(penaliser);
     const real level = kind == TIKHONOV ? real(1) : 1 + energy[i] / (contrast * contrast);
     const real top = kind == TOTAL_VARIATION ? 1 / (2 * contrast) : real(1);
-    energy[i] = top / (kind == PERONA_MALIK ? level : sqrt(level));
+    const real s = smaller(larger(level - 1, real(0.1)), real(1e4));
+    if (kind == WEICKERT) energy[i] = -expm1(real(-3.31488) / (s * s * s * s));
+    else energy[i] = top / (kind == PERONA_MALIK ? level : sqrt(level));
 }

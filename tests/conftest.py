@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from opt_einsum.backends import dispatch
 
 from gpudeconv.backend import get_backend, threads
 from gpudeconv.backend.cuda import probe
@@ -40,6 +41,7 @@ def ledger(monkeypatch):
     record = arrays.Ledger()
     for name, module in simulation.modules(record).items():
         monkeypatch.setitem(sys.modules, name, module)
+    monkeypatch.setattr(dispatch, "_cached_funcs", dict(dispatch._cached_funcs))  # of CuPy's
     probe.obstacle.cache_clear()
     yield record
     probe.obstacle.cache_clear()

@@ -37,7 +37,21 @@ def every_method(iterations):
     return [*methods, linear]
 
 
+def least_squares_methods(iterations):
+    """The other methods, with every setting fixed."""
+    return [
+        gd.Variational(iterations, alpha=0.05, contrast=3, robust=True, beta=20, sweeps=3),
+        gd.Wiener(iterations, alpha=0.02),
+        gd.Tikhonov(iterations, alpha=0.02, penalty="identity"),
+        gd.Landweber(iterations, adaptive=True),
+        gd.Landweber(iterations, scheme="van-cittert", tau=0.5),
+        *(gd.RaoTransform(iterations, variant=v) for v in ("single", "iterative", "landweber")),
+        gd.RaoTransform(iterations, variant="multi", order=2, stride=2, derivatives="cubic"),
+    ]
+
+
 def label(value):
     if isinstance(value, gd.Method):
-        return "-".join(filter(None, [value.name, value.scheme, getattr(value, "domain", "")]))
+        kinds = (getattr(value, name, "") for name in ("name", "scheme", "domain", "variant"))
+        return "-".join(filter(None, kinds))
     return None

@@ -8,6 +8,8 @@ from gpudeconv.backend.base import (
     Grid,
     Penaliser,
     Rule,
+    Table,
+    Warp,
     is_device_array,
 )
 from gpudeconv.backend.devices import get_backend
@@ -23,6 +25,8 @@ __all__ = [
     "Grid",
     "Penaliser",
     "Rule",
+    "Table",
+    "Warp",
     "get_backend",
     "is_device_array",
 ]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Penaliser(IntEnum):
     CHARBONNIER = 1  # 1 / sqrt(1 + s)
     TOTAL_VARIATION = 2  # 1 / (2 contrast sqrt(1 + s))
     PERONA_MALIK = 3  # 1 / (1 + s)
+    WEICKERT = 4  # 1 - exp(-3.31488 / s^4)
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,31 @@ class Grid:
 
 
 class Convolver(Protocol):
-    """Convolution of fields with one kernel.
+    """Convolution of fields with any one of its kernels.
 
     A result lives in the convolver's own memory until the next call, and only its planes are
     sure to be contiguous. It may be changed in place and passed back in.
     """
 
-    def forward(self, field: Array) -> Array: ...
+    def forward(self, field: Array, kernel: int = 0) -> Array: ...
 
-    def adjoint(self, field: Array) -> Array: ...
+    def adjoint(self, field: Array, kernel: int = 0) -> Array: ...
+
+
+class Table(NamedTuple):
+    """A sparse matrix in compressed rows, on the device."""
+
+    starts: Array
+    sources: Array
+    weights: Array
+
+
+class Warp(NamedTuple):
+    """Where each voxel of a view lies in a scene: at matrix @ (z, y, x, 1) + its shift."""
+
+    matrix: Array  # 3 × 4
+    shifts: Array  # (3, z, y, x), or None
+    taps: int  # along each axis: 1 (nearest), 2 (linear), 4 or 6 (cubic)
 
 
 class Backend(ABC):
@@ -91,12 +108,46 @@ class Backend(ABC):
 
     @abstractmethod
     def convolver(
-        self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
-    ) -> Convolver: ...
+        self, kernels: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+    ) -> Convolver:
+        """`kernels` is (kernel, z, y, x)."""
+
+    def layered_convolver(
+        self,
+        kernels: np.ndarray,
+        weights: np.ndarray,
+        axes: Sequence[Axis],
+        channels: int,
+        dtype: np.dtype,
+    ) -> Convolver | None:
+        """Gives each object plane the sum of the kernels times `weights[:, plane]`.
+
+        None if this device can do no better than one convolution a kernel.
+        """
+        return None
 
     @abstractmethod
-    def convolver_size(self, axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
-        """How many numbers such a convolver holds."""
+    def convolver_size(
+        self, axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels: int = 1
+    ) -> int:
+        """How many numbers a convolver holds."""
+
+    def contract(self, subscripts: str, *operands: Array) -> Array:
+        """Einstein's summation, as a new array."""
+        import opt_einsum
+
+        return opt_einsum.contract(subscripts, *operands, backend=self.xp.__name__)
+
+    @abstractmethod
+    def resample(self, out: Array, volume: Array, table: Table, axis: int) -> None:
+        """Multiply each line along `axis` by a sparse matrix."""
+
+    @abstractmethod
+    def warp(self, view: Array, scene: Array, warp: Warp, adjoint: bool) -> None:
+        """Interpolate `scene` into `view`, or with `adjoint` add `view` into `scene`.
+
+        Beyond its edge, the scene repeats its last voxel.
+        """
 
     @abstractmethod
     def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:

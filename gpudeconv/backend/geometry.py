@@ -1,5 +1,6 @@
 """How one axis of a convolution is laid out, whatever the boundary."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,9 @@ class Axis:
 
     The line `object[source]` is the object as the boundary extends it. Unless the axis is
     `circular` the index never wraps, so a transform may pad that line to any length.
+
+    Besides `BOUNDARIES`, z may be "dark": nothing lies outside, and there `source` is the object's
+    size.
     """
 
     data_size: int
@@ -68,6 +72,8 @@ class Axis:
         if self.circular or self.boundary == "open":
             return np.arange(size)
         positions = np.arange(size + self.taps - 1) - self._reach
+        if self.boundary == "dark":
+            return np.where((positions >= 0) & (positions < size), positions, size)
         return fold(positions, size, self.boundary == "periodic")
 
     def fft_size(self, primes: tuple[int, ...] = (2, 3, 5)) -> int:
@@ -88,3 +94,8 @@ def fold(positions: np.ndarray, size: int, periodic: bool) -> np.ndarray:
         return positions % size
     positions = positions % (2 * size)
     return np.minimum(positions, 2 * size - 1 - positions)
+
+
+def around_axis(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
+    """A shape as the elements before an axis, the axis, and the elements after it."""
+    return math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])

@@ -11,8 +11,8 @@ from gpudeconv._errors import ArgumentError, DataWarning, warn
 from gpudeconv.backend import get_backend, threads
 from gpudeconv.backend.cuda import probe
 from gpudeconv.batch.settings import Settings
+from gpudeconv.tasks.request import SHARE_OF_FREE_MEMORY
 
-_SHARE_OF_FREE_MEMORY = 0.8
 _SECONDS_TO_CONNECT, _SECONDS_FOR_A_WORKER = 20, 600
 
 
@@ -70,7 +70,7 @@ class Local:
         backend = get_backend(settings.device)
         self.device: str | None = backend.name
         self.description = describe_device(settings.device)
-        self.memory = settings.memory or int(_SHARE_OF_FREE_MEMORY * backend.free_memory())
+        self.memory = settings.memory or int(SHARE_OF_FREE_MEMORY * backend.free_memory())
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
@@ -156,7 +156,7 @@ def _prepare_worker(
     if thread_count:
         threads.set_threads(thread_count)
     backend = get_backend(device)
-    memory = int(_SHARE_OF_FREE_MEMORY * backend.free_memory())
+    memory = int(SHARE_OF_FREE_MEMORY * backend.free_memory())
     if backend.name == "cpu" and (limit := dask_worker.memory_manager.memory_limit):
         memory = min(memory, limit // 2)  # Dask pauses a worker well short of its limit
     return describe_device(device), memory

@@ -17,7 +17,7 @@ from gpudeconv.methods import Method
 from gpudeconv.tasks import tiling
 from gpudeconv.tasks.background import camera_offsets
 from gpudeconv.tasks.feed import Feed
-from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.request import Request
 from gpudeconv.tasks.survey import Survey, survey
 from gpudeconv.tasks.tuning.tune import tuned
@@ -91,9 +91,9 @@ class Planner:
         channels = selected("--channels", settings.channels, total)
         choices = [self._library.choose(stack, channel, channels) for channel in channels]
         for place, (channel, choice) in enumerate(zip(channels, choices, strict=True)):
-            ndim = len(stack.spatial_axes)
+            shape = _View(stack, 0, channel).shape
             optics = Optics.of(
-                choice.psf, ndim, settings.boundary, settings.upsample, choice.voxel_size
+                choice.psf, shape, settings.boundary, settings.upsample, choice.voxel_size
             )
             request = Request(
                 optics,

@@ -1,8 +1,10 @@
 """Each channel's PSF: from a file, from beads, or from the optics."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +26,7 @@ _LARGEST_FILE = 2**30  # voxels
 
 
 class Choice(NamedTuple):
-    psf: PSF
+    psf: Any  # a PSF or a PSFGrid
     voxel_size: tuple[float, ...] | None  # the image's, with what it lacks taken from the PSF
     description: str  # equal for equal optics
 
@@ -35,9 +37,13 @@ class Library:
     def __init__(self, settings: Settings, say: Callable[[str], None]) -> None:
         self._settings, self._say = settings, say
         self._measured: dict[Any, tuple[PSF, Sizes]] = {}
-        self._modelled: dict[str, PSF] = {}
+        self._modelled: dict[str, Any] = {}
         if settings.psf and settings.beads:
             raise ArgumentError("Give --psf or --beads, not both.")
+        if settings.bead_grid and (not settings.beads or len(settings.bead_grid) != 2):
+            raise ArgumentError("--bead-grid takes Y,X, such as 3,3, and needs --beads.")
+        if settings.vary_with_depth and settings.sample is None:
+            raise ArgumentError("--vary-with-depth needs the sample's refractive index, --sample.")
         if (settings.psf or settings.beads) and (optics := settings.stated(options.OPTICS)):
             raise ArgumentError(
                 f"{flag(next(iter(optics)))} models a PSF, but a PSF file is given too."
@@ -55,6 +61,8 @@ class Library:
         path = for_channel(name, getattr(settings, name), channel, chosen, total)
         file = contents(path).series[0]
         own = for_channel(name, tuple(range(len(file.channels))), channel, chosen, total)
+        if settings.bead_grid:
+            return self._over_field(path, file, own, stack)
         psf, stated = self.measured(path, file, own, stack.voxel_size)
         ndim = len(stack.spatial_axes)
         if psf.ndim < ndim:
@@ -76,28 +84,39 @@ class Library:
         self, path: Path, file: Stack, channel: int, fallback: Sizes = ()
     ) -> tuple[PSF, Sizes]:
         """The PSF in a file, and the voxel size that is stated for it."""
-        stated: Sizes = (
-            fitted("psf_voxel_size", self._settings.psf_voxel_size, file) or file.voxel_size
-        )
-        if self._settings.beads:
-            image = (None, None, None, *fallback)[-len(stated) :]
-            stated = tuple(own or other for own, other in zip(stated, image, strict=True))
+        stated = self._voxel_size(file, fallback)
         if (key := (path, channel, stated)) not in self._measured:
-            if np.prod(file.shape, dtype=float) > _LARGEST_FILE:
-                raise ArgumentError(
-                    f"{path} is too large for a PSF or beads; the limit is 2^30 voxels."
-                )
-            values = file._region(T=0, C=channel)
-            try:
+            with _values(path, file, channel) as values:
                 psf = (
                     self._from_beads(values, stated)
                     if self._settings.beads
                     else self._prepared(values, file)
                 )
-            except ArgumentError as error:
-                raise ArgumentError(f"{path}: {error}") from None
             self._measured[key] = psf, stated
         return self._measured[key]
+
+    def _over_field(self, path: Path, file: Stack, channel: int, stack: Stack) -> Choice:
+        stated, cells = self._voxel_size(file, stack.voxel_size), self._settings.bead_grid
+        description = f"beads {path.name}, channel {channel}, {lengths(cells)} cells"
+        if (key := f"{path} {channel} {stated}") not in self._modelled:
+            with _values(path, file, channel) as values:
+                self._modelled[key] = models.over_field(
+                    values,
+                    voxel_size=_whole(stated),
+                    grid=cells,
+                    diameter=self._settings.bead_diameter,
+                )
+            self._say(f"PSF: {description}")
+        same = len(stated) == len(stack.voxel_size)
+        image = _filled(stack.voxel_size, stated) if same else None
+        return Choice(self._modelled[key], image, description)
+
+    def _voxel_size(self, file: Stack, fallback: Sizes) -> Sizes:
+        stated = fitted("psf_voxel_size", self._settings.psf_voxel_size, file) or file.voxel_size
+        if not self._settings.beads:
+            return stated
+        image = (None, None, None, *fallback)[-len(stated) :]
+        return tuple(own or other for own, other in zip(stated, image, strict=True))
 
     def _prepared(self, values: np.ndarray, file: Stack) -> PSF:
         if READY.items() <= file.attributes.items():
@@ -110,9 +129,8 @@ class Library:
     def _from_beads(self, values: np.ndarray, stated: Sizes) -> PSF:
         from gpudeconv.psf._finding import summary
 
-        if not all(stated):
-            raise ArgumentError("The voxel size is not stated; give --psf-voxel-size Z,Y,X.")
-        psf = models.from_beads(values, voxel_size=stated, diameter=self._settings.bead_diameter)  # type: ignore[arg-type]
+        diameter = self._settings.bead_diameter
+        psf = models.from_beads(values, voxel_size=_whole(stated), diameter=diameter)
         assert psf.beads is not None
         left_out = f"; left out {summary(psf.beads.rejected)}" if psf.beads.rejected else ""
         self._say(
@@ -150,20 +168,40 @@ class Library:
                 f"{', '.join(missing)}; "
                 "or give --psf or --beads."
             )
-        for name in given.keys() - {"modality", *taken}:
+        for name in given.keys() - {"modality", "vary_with_depth", *taken}:
             raise ArgumentError(f"{flag(name)} does not apply to a {modality} microscope.")
         arguments = {name: optics[name] for name in taken if name in optics}
         listed = ", ".join(f"{key}={value}" for key, value in arguments.items())
-        description = f"{modality}({listed})"
+        description, model = f"{modality}({listed})", getattr(models, str(modality))
+        if self._settings.vary_with_depth:
+            if len(voxel_size) < 3:
+                raise ArgumentError("--vary-with-depth needs a stack, but the image is 2-D.")
+            description, model = f"{description} over depth", partial(models.over_depth, model)
         if (key := f"{description} {stack_shape}") not in self._modelled:
-            self._modelled[key] = getattr(models, str(modality))(
-                **arguments, stack_shape=stack_shape
-            )
+            self._modelled[key] = model(**arguments, stack_shape=stack_shape)
             assumed = "; the pinhole is taken as 1 Airy unit" * (
                 "pinhole" in taken and "pinhole" not in optics
             )
             self._say(f"PSF: {description}{assumed}")
         return Choice(self._modelled[key], optics["voxel_size"], description)
+
+
+@contextmanager
+def _values(path: Path, file: Stack, channel: int) -> Iterator[np.ndarray]:
+    """The file's pixels. Errors about them name the file."""
+    if np.prod(file.shape, dtype=float) > _LARGEST_FILE:
+        raise ArgumentError(f"{path} is too large for a PSF or beads; the limit is 2^30 voxels.")
+    values = file._region(T=0, C=channel)
+    try:
+        yield values
+    except ArgumentError as error:
+        raise ArgumentError(f"{path}: {error}") from None
+
+
+def _whole(sizes: Sizes) -> tuple[float, ...]:
+    if not all(sizes):
+        raise ArgumentError("The voxel size is not stated; give --psf-voxel-size Z,Y,X.")
+    return tuple(filter(None, sizes))
 
 
 def fitted(name: str, sizes: tuple[float, ...], stack: Stack) -> tuple[float, ...]:

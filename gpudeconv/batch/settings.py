@@ -49,6 +49,9 @@ class Settings:
         PSF, _paths, "FILE", "A stack of beads to measure the PSF from. Likewise.", ()
     )
     bead_diameter: float = _setting(PSF, v.number, "UM", "Remove the size of beads this wide.", 0.0)
+    bead_grid: tuple[int, ...] = _setting(
+        PSF, v.several(v.count), "Y,X", "Measure a PSF in each of so many cells of the field.", ()
+    )
     psf_voxel_size: tuple[float, ...] = _setting(
         PSF, v.voxel_size, "Z,Y,X", "Of the PSF or bead file, in µm.", ()
     )
@@ -71,6 +74,9 @@ class Settings:
         OPTICS, _medium, "MEDIUM", "The sample's, if it is not the immersion's."
     )
     depth: float | None = _setting(OPTICS, v.number, "UM", "Of the sample below the cover glass.")
+    vary_with_depth: bool = _switch(
+        OPTICS, "Model a PSF for each depth; --depth is then the first plane's. Needs --sample."
+    )
     saturation: float | None = _setting(
         OPTICS, v.number, "FACTOR", "STED: peak over saturation intensity."
     )
@@ -106,26 +112,50 @@ class Settings:
         METHOD, v.one_of(*METHODS), "NAME", f"{', '.join(METHODS)}. By default irarrl.", "irarrl"
     )
     iterations: int | None = _setting(METHOD, v.count, "N", "")
-    scheme: str | None = _setting(METHOD, v.text, "NAME", "accelerated, classic or semi-implicit.")
+    scheme: str | None = _setting(
+        METHOD,
+        v.text,
+        "NAME",
+        "accelerated, classic or semi-implicit; landweber: classic or van-cittert.",
+    )
     alpha: float | None = _setting(METHOD, v.number, "X", "Weight of the smoothing.")
     contrast: float | None = _setting(METHOD, v.number, "X", "The gradient that counts as an edge.")
     structure: str | None = _setting(METHOD, v.text, "NAME", "irarrl: fibre or edge.")
-    penaliser: str | None = _setting(METHOD, v.text, "NAME", f"rrrl: {', '.join(PENALISERS)}.")
+    penaliser: str | None = _setting(
+        METHOD, v.text, "NAME", f"rrrl, variational: {', '.join(PENALISERS)}."
+    )
     robust: bool | None = _switch(METHOD, "Let outliers count less.", None)
     beta: float | None = _setting(METHOD, v.number, "X", "The deviance from which on they do.")
     domain: str | None = _setting(METHOD, v.text, "NAME", "irarrl: sqrt or linear.")
     sigma: float | None = _setting(
-        METHOD, v.number, "PIXELS", "irarrl: smoothing before the gradient."
+        METHOD, v.number, "PIXELS", "irarrl, rao: smoothing before the derivatives."
     )
     rho: float | None = _setting(METHOD, v.number, "PIXELS", "irarrl: averaging of directions.")
-    tau: float | None = _setting(METHOD, v.number, "X", "Step size of the semi-implicit scheme.")
+    tau: float | None = _setting(
+        METHOD, v.number, "X", "Step size of landweber and the semi-implicit scheme."
+    )
     omega: float | None = _setting(METHOD, v.number, "X", "Relaxation of the Jacobi sweeps.")
-    sweeps: int | None = _setting(METHOD, v.count, "N", "Jacobi sweeps in an iteration.")
+    sweeps: int | None = _setting(METHOD, v.count, "N", "Inner steps in an iteration.")
     peak: float | None = _setting(
         METHOD, v.number, "LEVEL", "The intensity that the settings refer to."
     )
     psf_scale: float | None = _setting(METHOD, v.number, "X", "Shrink the PSF; 1 forbids that.")
     grain: float | None = _setting(METHOD, v.number, "VOXELS", "Size of the finest detail.")
+    bounds: tuple[float, ...] = _setting(
+        METHOD, v.several(v.limit), "LOW,HIGH", "variational: for the result; inf is allowed.", ()
+    )
+    spectrum: str | None = _setting(METHOD, v.text, "NAME", "wiener: natural or flat.")
+    threshold: float | None = _setting(METHOD, v.number, "X", "wiener: drop weaker frequencies.")
+    penalty: str | None = _setting(METHOD, v.text, "NAME", "tikhonov: laplacian or identity.")
+    adaptive: bool | None = _switch(METHOD, "landweber: scale the step by the progress.", None)
+    variant: str | None = _setting(
+        METHOD, v.text, "NAME", "rao: iterative, single, multi or landweber."
+    )
+    order: int | None = _setting(METHOD, v.count, "N", "rao: 2 or 3.")
+    derivatives: str | None = _setting(METHOD, v.text, "NAME", "rao: smooth or cubic.")
+    stride: int | None = _setting(
+        METHOD, v.count, "N", "rao: solve every Nth pixel, and extrapolate."
+    )
     tune_each: bool = _switch(METHOD, "Choose settings for each file and series anew.")
 
     format: str = _setting(

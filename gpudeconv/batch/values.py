@@ -1,5 +1,6 @@
 """Parsers of (name, value), for values as typed after a flag or as TOML gives them."""
 
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +21,11 @@ def _converted(name: str, value: Any, kind: type, what: str) -> Any:
 
 def number(name: str, value: Any) -> float:
     return _checks.finite(name, _converted(name, value, float, "numbers"))
+
+
+def limit(name: str, value: Any) -> float:
+    converted = _converted(name, value, float, "numbers")
+    return converted if converted in (math.inf, -math.inf) else number(name, converted)
 
 
 def positive(name: str, value: Any) -> float:

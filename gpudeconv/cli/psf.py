@@ -15,8 +15,15 @@ from gpudeconv.cli import console, flags
 from gpudeconv.io._files import contents
 from gpudeconv.psf import PSF
 
+# A file holds one PSF.
+_FLAGS = [
+    name
+    for name in (*flags.of_groups(settings.PSF, settings.OPTICS), "voxel_size")
+    if name not in ("bead_grid", "vary_with_depth")
+]
 
-@flags.with_settings([*flags.of_groups(settings.PSF, settings.OPTICS), "voxel_size"])
+
+@flags.with_settings(_FLAGS)
 def psf(
     output: Annotated[Path, typer.Option("--output", "-o", help="The .tif or .ome.tif to write.")],
     like: Annotated[

@@ -4,22 +4,41 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentTypeError
 from gpudeconv.methods.anisotropic_rl import AnisotropicRL
 from gpudeconv.methods.base import Method
+from gpudeconv.methods.filters import Tikhonov, Wiener
+from gpudeconv.methods.landweber import Landweber
 from gpudeconv.methods.problem import Problem
+from gpudeconv.methods.rao import RaoTransform
 from gpudeconv.methods.richardson_lucy import RichardsonLucy
 from gpudeconv.methods.robust_rl import RobustRL
+from gpudeconv.methods.variational import Variational
 
 __all__ = [
     "METHODS",
     "AnisotropicRL",
+    "Landweber",
     "Method",
     "Problem",
+    "RaoTransform",
     "RichardsonLucy",
     "RobustRL",
+    "Tikhonov",
+    "Variational",
+    "Wiener",
     "as_method",
 ]
 
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (RichardsonLucy, RobustRL, AnisotropicRL)
+    kind.name: kind
+    for kind in (
+        RichardsonLucy,
+        RobustRL,
+        AnisotropicRL,
+        Variational,
+        Wiener,
+        Tikhonov,
+        Landweber,
+        RaoTransform,
+    )
 }
 
 

@@ -17,11 +17,17 @@ def one_of(*options: str) -> Check:
     return partial(_checks.choice, options=options)
 
 
+def rounded(**values: float) -> dict[str, float]:
+    """To three digits, so that settings read well."""
+    return {name: float(f"{value:.3g}") for name, value in values.items()}
+
+
 class Evidence(NamedTuple):
     """What tuning has learnt before it tries any setting. Intensities are on the scale of 255."""
 
     brightness: float  # of the brightest true structure
     gain: float  # the noise's variance over the mean
+    variance: float  # the noise's, at a typical voxel
     photons: float  # the squared signal-to-noise ratio at that brightness
     width: float  # the PSF's, sideways, in pixels
     outliers: bool
@@ -39,6 +45,7 @@ class Method(ABC):
         Mapping[str, Any]
     ]  # for what is not tuned, and where tuning has too little to go on
     _TUNED: ClassVar[tuple[str, ...]] = ("iterations",)
+    _SIGNED: ClassVar[bool] = False  # whether it takes data below zero as they are
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -74,7 +81,7 @@ class Method(ABC):
 
     @abstractmethod
     def _steps(self, problem: Problem) -> Iterator[Array]:
-        """The estimate after each iteration, without end. The next one overwrites it."""
+        """The estimate after each iteration, until none is of use. The next overwrites it."""
 
     def _finish(self, problem: Problem, estimate: Array) -> Array:
         """The object to report for this estimate, which is left as it is."""

@@ -18,6 +18,7 @@ class Levels(NamedTuple):
     depth: float  # how far the noise reaches below the background
     least_background: float
     negative: bool  # whether data or background go below zero
+    lowest: float  # the signal's lowest value, or 0
 
 
 class Sums:
@@ -52,7 +53,7 @@ class Sums:
         peak = max(self._block, max(self._highest, -self._lowest) / BLOCK**2) or 1.0
         # The rare values far deeper than the rest are outliers.
         depth = min(-self._lowest, 6 * self._below / max(self._count, 1))
-        return Levels(peak, depth, self._background, self._negative)
+        return Levels(peak, depth, self._background, self._negative, self._lowest)
 
 
 class Tops:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpudeconv.backend import TINY, Array, Backend, Grid
-from gpudeconv.operators import Operator
+from gpudeconv.operators import Blur, Operator, interior, object_shape
+from gpudeconv.operators.grain import smoothed
 
 # Methods see the image scaled to this peak. Their settings then have no intensity unit, and
 # are those of the papers, whose images have grey values up to 255.
@@ -23,7 +24,7 @@ class Problem:
 
     Takes over `data`, a field with NaN where there is none. `background` is a number or a field.
     `lift` is added to both. With `grain`, one filter an axis, the object is the estimate smoothed
-    by them, and `blur` includes them.
+    by them, and `blur` includes them. `model` is what `blur` was made from.
     """
 
     def __init__(
@@ -35,13 +36,14 @@ class Problem:
         grid: Grid,
         peak: float,
         lift: float,
-        grain: Sequence[np.ndarray] = (),
+        grain: Sequence[Array] = (),
+        model: Blur | None = None,
     ) -> None:
         xp = backend.xp
         self.backend, self.blur, self.grid, self.dtype = backend, blur, grid, data.dtype
-        self.shape = (len(data), *(axis.object_size for axis in blur.axes))
+        self.shape = object_shape(blur.axes, len(data))
         self.unit = peak / PEAK
-        self._grain = [backend.asarray(taps.astype(self.dtype)) for taps in grain]
+        self._grain, self.model = grain, model
         self._floor = PEAK * float(np.finfo(self.dtype).eps)  # the size of an FFT's error
 
         missing = xp.isnan(data)
@@ -59,7 +61,27 @@ class Problem:
         self._deviance: Array = None
 
         self.sensitivity = self.empty()
-        xp.maximum(blur.adjoint(self._recorded()), LEAST_SENSITIVITY, out=self.sensitivity)
+        xp.maximum(blur.adjoint(self.recorded()), LEAST_SENSITIVITY, out=self.sensitivity)
+
+    @property
+    def kernel(self) -> np.ndarray:
+        """A PSF that stands for the blur."""
+        return np.ones((1, 1, 1)) if self.model is None else self.model.kernel
+
+    @property
+    def sharpness(self) -> float:
+        """Roughly the diagonal of adjoint(forward), over the sensitivity."""
+        return float((self.kernel**2).sum())
+
+    def recorded(self) -> Array:
+        """A new field: 1 where there is data, else 0."""
+        return (self.data >= 0).astype(self.dtype)
+
+    def signal(self) -> Array:
+        """A new field: the data less the background, and 0 where there are none."""
+        signal = self.data - (self._level if self._pattern is None else self._pattern)
+        signal *= self.data >= 0
+        return signal
 
     def empty(self) -> Array:
         return self.backend.xp.empty(self.shape, self.dtype)
@@ -99,9 +121,7 @@ class Problem:
 
     def smooth_start(self) -> Array:
         """At each voxel, the mean of the data that it reaches: a start that holds no noise."""
-        xp, recorded = self.backend.xp, self.data >= 0
-        signal = self.data - (self._level if self._pattern is None else self._pattern)
-        signal *= recorded
+        xp, signal, recorded = self.backend.xp, self.signal(), self.data >= 0
         count = max(int(recorded.sum()), 1)
         mean = float(signal.sum(dtype=np.float64)) / count
         least = 1e-3 * float(xp.maximum(self.data, 0).sum(dtype=np.float64)) / count
@@ -115,7 +135,7 @@ class Problem:
     def image_start(self) -> Array:
         """The image itself, with missing planes interpolated linearly."""
         xp, start, step = self.backend.xp, self.smooth_start(), self.blur.axes[0].step
-        inside = self._inside(start)
+        inside = start[interior(self.blur.axes)]
         planes = inside[:, ::step]
         # The object's share of each datum. Subtracting the background would need clipping.
         background = self._level if self._pattern is None else self._pattern
@@ -128,18 +148,10 @@ class Problem:
     def result(self, estimate: Array) -> Array:
         """A new field: the field of view, in the input's units."""
         if self._grain:
-            smoothed, scratch = self.empty(), self.backend.xp.empty(self.shape[1:], self.dtype)
-            for channel in range(len(estimate)):
-                pair = smoothed[channel], estimate[channel]
-                self.backend.smooth(*pair, self._grain, self.grid, scratch)
-            estimate = smoothed
-        inside = self._inside(estimate)
+            estimate = smoothed(self.backend, estimate, self._grain, self.grid)
+        inside = estimate[interior(self.blur.axes)]
         result = inside * self.unit
-        result *= inside > 1000 * TINY  # the floor that stands for zero
+        kept = inside > 1000 * TINY  # the floor that stands for zero
+        kept |= inside < -1000 * TINY
+        result *= kept
         return result
-
-    def _inside(self, field: Array) -> Array:
-        return field[(slice(None), *(axis.interior for axis in self.blur.axes))]
-
-    def _recorded(self) -> Array:
-        return (self.data >= 0).astype(self.dtype)

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Self
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, Rule
-from gpudeconv.methods.base import Check, Evidence, Method
+from gpudeconv.methods.base import Check, Evidence, Method, rounded
 from gpudeconv.methods.problem import Problem
 from gpudeconv.methods.richardson_lucy import RichardsonLucy, momenta
 from gpudeconv.regularisers import Diffusion
@@ -80,7 +80,7 @@ class RegularisedRL(Method):
     def _open(self) -> set[str]:
         free = super()._open() - ({"contrast", "structure"} if self.alpha == 0 else set())
         if free >= {"alpha", "iterations"}:  # each of these needs its own best smoothing
-            free |= {name for name in ("psf_scale", "grain") if getattr(self, name) is None}
+            free |= {name for name in ("psf_scale", "grain", "beta") if getattr(self, name) is None}
         return free
 
     def _guessed(self, evidence: Evidence) -> Self:
@@ -98,9 +98,7 @@ class RegularisedRL(Method):
             "contrast": contrast,
             "beta": 2 * evidence.gain,
         }
-        return self._filled(
-            robust=evidence.outliers, **{k: float(f"{v:.3g}") for k, v in guesses.items()}
-        )
+        return self._filled(robust=evidence.outliers, **rounded(**guesses))
 
     def _alpha_factor(self, contrast: float) -> float:
         """How much more alpha this regulariser needs than a Charbonnier one."""

@@ -25,7 +25,7 @@ class RobustRL(RegularisedRL):
         ``"classic"`` is the sign-splitting scheme of [1]_, and ``"semi-implicit"`` that of [2]_.
     alpha : float, optional
         Weight of the penalty.
-    penaliser : {"charbonnier", "tikhonov", "total-variation", "perona-malik"}
+    penaliser : {"charbonnier", "tikhonov", "total-variation", "perona-malik", "weickert"}
     contrast : float, optional
         The gradient, per pixel, from which on smoothing gives way to an edge.
     robust : bool, optional

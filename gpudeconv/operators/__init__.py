@@ -1,6 +1,16 @@
 """Blur models: how the instrument turns an object into data."""
 
-from gpudeconv.operators.base import Operator
-from gpudeconv.operators.convolution import Convolution
+from gpudeconv.operators.base import Blur, Frame, Operator, interior, object_shape
+from gpudeconv.operators.convolution import Convolution, UniformBlur
+from gpudeconv.operators.varying import VaryingBlur
 
-__all__ = ["Convolution", "Operator"]
+__all__ = [
+    "Blur",
+    "Convolution",
+    "Frame",
+    "Operator",
+    "UniformBlur",
+    "VaryingBlur",
+    "interior",
+    "object_shape",
+]

@@ -1,8 +1,12 @@
-"""The one interface through which a method knows the blur."""
+"""A blur as the host describes it, and the one interface through which a method knows it."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
 
-from gpudeconv.backend import Array, Axis
+import numpy as np
+
+from gpudeconv.backend import Array, Axis, Backend
 
 
 class Operator(Protocol):
@@ -17,3 +21,46 @@ class Operator(Protocol):
     def forward(self, field: Array) -> Array: ...
 
     def adjoint(self, field: Array) -> Array: ...
+
+
+class Frame(NamedTuple):
+    """What an operator is made for."""
+
+    shape: tuple[int, ...]  # of the data's field
+    dtype: np.dtype
+    boundary: str
+    upsample: int = 1
+
+    def axes(self, kernel_shape: Sequence[int]) -> tuple[Axis, ...]:
+        sizes = zip(self.shape[1:], kernel_shape, (self.upsample, 1, 1), strict=True)
+        return tuple(Axis(size, taps, self.boundary, step) for size, taps, step in sizes)
+
+
+class Blur(ABC):
+    """A blur model on the result's grid. It holds nothing that lives on a device."""
+
+    kernel: np.ndarray  # (z, y, x): the PSF, or a wide one that stands for all
+    whole_axes: tuple[int, ...] = ()  # those along which an image cannot be cut into parts
+
+    def axes(self, frame: Frame) -> tuple[Axis, ...]:
+        return frame.axes(self.kernel.shape)
+
+    def within(self, corner: Sequence[int]) -> Self:
+        """For the part of the image that starts at this voxel."""
+        return self
+
+    @abstractmethod
+    def operator(self, backend: Backend, frame: Frame) -> Operator: ...
+
+    @abstractmethod
+    def size(self, backend: Backend, frame: Frame) -> int:
+        """How many numbers that operator holds."""
+
+
+def object_shape(axes: Sequence[Axis], channels: int) -> tuple[int, ...]:
+    return channels, *(axis.object_size for axis in axes)
+
+
+def interior(axes: Sequence[Axis]) -> tuple[slice, ...]:
+    """The field of view within an object's field."""
+    return slice(None), *(axis.interior for axis in axes)

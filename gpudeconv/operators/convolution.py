@@ -1,17 +1,22 @@
 """Blur that is the same everywhere."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from gpudeconv.backend import Axis, Backend
+from gpudeconv.backend import Backend
+from gpudeconv.operators.base import Blur, Frame
 
 
-def convolution_axes(
-    data_shape: tuple[int, ...], kernel_shape: tuple[int, ...], boundary: str, upsample: int
-) -> tuple[Axis, ...]:
-    return tuple(
-        Axis(size, taps, boundary, step)
-        for size, taps, step in zip(data_shape, kernel_shape, (upsample, 1, 1), strict=True)
-    )
+@dataclass(frozen=True, eq=False)
+class UniformBlur(Blur):
+    kernel: np.ndarray
+
+    def operator(self, backend: Backend, frame: Frame) -> "Convolution":
+        return Convolution(backend, self.kernel, *frame)
+
+    def size(self, backend: Backend, frame: Frame) -> int:
+        return backend.convolver_size(self.axes(frame), frame.shape[0], frame.dtype)
 
 
 class Convolution:
@@ -26,6 +31,6 @@ class Convolution:
         boundary: str,
         upsample: int = 1,
     ) -> None:
-        self.axes = convolution_axes(data_shape[1:], kernel.shape, boundary, upsample)
-        convolver = backend.convolver(kernel, self.axes, data_shape[0], dtype)
+        self.axes = Frame(data_shape, dtype, boundary, upsample).axes(kernel.shape)
+        convolver = backend.convolver(kernel[None], self.axes, data_shape[0], dtype)
         self.forward, self.adjoint = convolver.forward, convolver.adjoint

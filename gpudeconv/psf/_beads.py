@@ -73,43 +73,59 @@ def from_beads(stack: Any, *, voxel_size: Sequence[float], diameter: float = 0.0
     >>> len(psf.beads.positions), round(psf.fwhm[1], 2)
     (2, 0.24)
     """
-    from gpudeconv.psf._finding import find_beads, without_hot_pixels
+    beads = BeadStack(stack, voxel_size, diameter)
+    return beads.psf(np.arange(len(beads.found.centres)))
 
-    raw = _checks.real_array("stack", stack)
-    if raw.ndim not in (2, 3) or not raw.size:
-        raise ArgumentError(f"The bead stack has the shape {raw.shape}; give (z, y, x) or (y, x).")
-    size = _checks.lengths("voxel_size", voxel_size, raw.ndim)
-    if _checks.non_negative("diameter", diameter) > 10:
-        raise ArgumentError(f"diameter={diameter} is too large for a bead; give micrometres.")
-    if not np.isfinite(raw).all():
-        raise ArgumentError("The bead stack has NaN or infinite voxels.")
 
-    background = _background(raw)
-    signal = without_hot_pixels(raw.astype(np.float32) - np.float32(background))
-    tops = intensities.Tops()
-    tops.add(np, raw, raw)
-    top, _ = tops.saturation()
-    found = find_beads(signal, np.zeros(raw.shape, bool) if top is None else raw == top)
-    average = _average(signal, found)
-    # Far to the side of the focus a bead sends next to no light: what is there is background too.
-    rims = rim_of(average)
-    rim = rims[len(rims) // 2]
-    # Summed over the whole PSF, even its chance error would be a large share of the light.
-    rest = float(rim.mean()) if abs(rim.mean()) > 4 * rim.std() / np.sqrt(rim.size) else 0.0
-    average, background = without_noise_floor(average - rest), background + rest
-    measured = tuple(float(w) for w in np.array(widths(average)) * size)
-    if diameter > 0:
-        if diameter > 1.3 * max(measured[-2:]):
+class BeadStack:
+    """The usable beads of a stack."""
+
+    def __init__(self, stack: Any, voxel_size: Sequence[float], diameter: float) -> None:
+        from gpudeconv.psf._finding import find_beads, without_hot_pixels
+
+        raw = _checks.real_array("stack", stack)
+        if raw.ndim not in (2, 3) or not raw.size:
             raise ArgumentError(
-                f"diameter={diameter} µm is more than the beads' width of {measured[-1]:.3g} µm in "
-                "the image. Check it and the voxel size."
+                f"The bead stack has the shape {raw.shape}; give (z, y, x) or (y, x)."
             )
-        if diameter > 0.8 * min(measured):
-            warn("The beads are about as wide as the PSF, which makes its width uncertain.")
-        average = _without_bead(average, sphere(diameter, size))
-    psf = PSF(average, size)
-    psf._beads = BeadReport(found.centres, found.rejected, measured, background)
-    return psf
+        self.shape, self.voxel_size = raw.shape, _checks.lengths("voxel_size", voxel_size, raw.ndim)
+        self._diameter = _checks.non_negative("diameter", diameter)
+        if diameter > 10:
+            raise ArgumentError(f"diameter={diameter} is too large for a bead; give micrometres.")
+        if not np.isfinite(raw).all():
+            raise ArgumentError("The bead stack has NaN or infinite voxels.")
+
+        self._background = _background(raw)
+        self._signal = without_hot_pixels(raw.astype(np.float32) - np.float32(self._background))
+        tops = intensities.Tops()
+        tops.add(np, raw, raw)
+        top, _ = tops.saturation()
+        saturated = np.zeros(raw.shape, bool) if top is None else raw == top
+        self.found = find_beads(self._signal, saturated)
+
+    def psf(self, chosen: np.ndarray) -> PSF:
+        """From the beads with these numbers. Its shape is the same for any choice."""
+        size, diameter, centres = self.voxel_size, self._diameter, self.found.centres[chosen]
+        average = _average(self._signal, self.found, centres)
+        # Far to the side of the focus a bead sends next to no light: that is background too.
+        rims = rim_of(average)
+        rim = rims[len(rims) // 2]
+        # Summed over the whole PSF, even its chance error would be a large share of the light.
+        rest = float(rim.mean()) if abs(rim.mean()) > 4 * rim.std() / np.sqrt(rim.size) else 0.0
+        average = without_noise_floor(average - rest)
+        measured = tuple(float(w) for w in np.array(widths(average)) * size)
+        if diameter > 0:
+            if diameter > 1.3 * max(measured[-2:]):
+                raise ArgumentError(
+                    f"diameter={diameter} µm is more than the beads' width of {measured[-1]:.3g} "
+                    "µm in the image. Check it and the voxel size."
+                )
+            if diameter > 0.8 * min(measured):
+                warn("The beads are about as wide as the PSF, which makes its width uncertain.")
+            average = _without_bead(average, sphere(diameter, size))
+        psf = PSF(average, size)
+        psf._beads = BeadReport(centres, self.found.rejected, measured, self._background + rest)
+        return psf
 
 
 def _background(raw: np.ndarray) -> float:
@@ -122,7 +138,7 @@ def _background(raw: np.ndarray) -> float:
     return float(raw[around <= np.quantile(around, 0.3)].mean())
 
 
-def _average(signal: np.ndarray, found: "Found") -> np.ndarray:
+def _average(signal: np.ndarray, found: "Found", centres: np.ndarray) -> np.ndarray:
     """The mean bead by least squares. Each counts only at the voxels that it has to itself."""
     shape, everything = np.array(signal.shape), np.concatenate([found.centres, found.others])
     room = np.minimum(found.centres, shape - 1 - found.centres)
@@ -137,7 +153,7 @@ def _average(signal: np.ndarray, found: "Found") -> np.ndarray:
 
     total, weights = np.zeros(2 * reach + 1), np.zeros(2 * reach + 1)
     brightnesses = []
-    for centre in found.centres:
+    for centre in centres:
         corner = np.maximum(centre.astype(int) - reach - 4, 0)
         around = signal[tuple(map(slice, corner, centre.astype(int) + reach + 6))]
         bead = around

@@ -9,6 +9,8 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.psf._psf import PSF
 
+PROFILES = ("gaussian", "disc")
+
 
 def gaussian(sigma: float | Sequence[float], *, voxel_size: Sequence[float] | None = None) -> PSF:
     """A Gaussian, integrated over each voxel and cut at four standard deviations.
@@ -62,6 +64,24 @@ def disc(radius: float, *, voxel_size: Sequence[float] | None = None) -> PSF:
     y, x = (np.arange(-math.ceil(r - 0.5) - 0.5, math.ceil(r - 0.5) + 1) / r for r in radii)
     areas = np.diff(np.diff(_corner_area(y[:, None], x), axis=0), axis=1)
     return PSF(np.maximum(areas, 0), size)
+
+
+def reach_of(profile: str, size: float) -> int:
+    """The pixels from its centre that a defocus blur covers."""
+    return math.ceil(4 * size if profile == "gaussian" else max(size - 0.5, 0))
+
+
+def defocused(profile: str, size: float, reach: int) -> np.ndarray:
+    """A 2-D defocus blur that sums to 1, less whatever lies beyond `reach`."""
+    size = max(size, 1e-3)
+    if profile == "disc":
+        edges = np.arange(-reach - 0.5, reach + 1) / size
+        areas = np.diff(np.diff(_corner_area(edges[:, None], edges), axis=0), axis=1)
+        return np.maximum(areas, 0) / np.pi
+    whole = max(reach, min(reach_of(profile, size), 10**6))
+    line = np.exp(-0.5 * (np.arange(-whole, whole + 1) / size) ** 2)
+    line = line[whole - reach : whole + reach + 1] / line.sum()
+    return np.outer(line, line)
 
 
 def _corner_area(y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Diffusion that slows down at edges, equally in every direction (Welk 2010, section 2.1)."""
 
+import numpy as np
+
 from gpudeconv.backend import Array, Backend, Grid, Penaliser
+from gpudeconv.operators.grain import smoothed
 from gpudeconv.regularisers.diffusion import Diffusion
 
 PENALISERS = {
@@ -8,6 +11,7 @@ PENALISERS = {
     "charbonnier": Penaliser.CHARBONNIER,
     "total-variation": Penaliser.TOTAL_VARIATION,
     "perona-malik": Penaliser.PERONA_MALIK,
+    "weickert": Penaliser.WEICKERT,
 }
 
 
@@ -22,6 +26,14 @@ class IsotropicDiffusion(Diffusion):
     def largest_rate(self) -> float:
         total_variation = self._penaliser == Penaliser.TOTAL_VARIATION
         return super().largest_rate / (2 * self._contrast if total_variation else 1)
+
+    def diagonal(self) -> Array:
+        """Roughly that of -A, as a new volume."""
+        backend, tensor = self.backend, self.tensor
+        taps = backend.asarray(np.array([0.1, 0.8, 0.1], tensor.dtype))
+        sizes = zip(self.grid.inverse_spacing, tensor.shape[1:], strict=True)
+        rate = sum(2 * k * k for k, size in sizes if size > 1)
+        return rate * smoothed(backend, tensor, [taps] * 3, self.grid)
 
     def steer(self, field: Array, scratch: Array) -> None:
         for channel in range(len(field)):

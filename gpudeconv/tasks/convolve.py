@@ -8,8 +8,10 @@ import numpy as np
 
 from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, get_backend
+from gpudeconv.operators import interior, object_shape
+from gpudeconv.psf._varying import VaryingPSF
 from gpudeconv.tasks.layout import Layout, as_array, is_dask_array
-from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.optics import Optics
 
 
 def convolve(
@@ -44,7 +46,9 @@ def convolve(
     image = as_array("image", image)
     dtype = np.dtype(np.float64 if image.dtype.kind == "f" and image.itemsize > 4 else np.float32)
     layout = Layout.of(image, channel_axis)
-    optics = Optics.of(psf, layout.ndim, boundary, 1, voxel_size)
+    optics = Optics.of(psf, layout.spatial, boundary, 1, voxel_size)
+    if is_dask_array(image) and isinstance(psf, VaryingPSF):
+        image = image.rechunk(-1)  # a chunk would not know where in the image it lies
     if is_dask_array(image):
         blur = partial(
             convolve,
@@ -63,9 +67,9 @@ def convolve(
         xp, field = backend.xp, layout.field(backend, image)
         if count := int((~xp.isfinite(field)).sum()):
             raise ArgumentError(f"The image has {count} NaN or infinite voxels; fill them first.")
-        operator = optics.operator(backend, field.shape, dtype)
-        scene = xp.zeros((len(field), *(axis.object_size for axis in operator.axes)), dtype)
-        scene[(slice(None), *(axis.interior for axis in operator.axes))] = field
+        operator = optics.blur.operator(backend, optics.frame(field.shape, dtype))
+        scene = xp.zeros(object_shape(operator.axes, len(field)), dtype)
+        scene[interior(operator.axes)] = field
         blurred = operator.forward(scene).copy()
         if float(field.min()) >= 0:  # rounding must not make counts negative
             xp.maximum(blurred, 0, out=blurred)
@@ -75,7 +79,11 @@ def convolve(
 def _by_chunks(
     blur: Callable[[Array], Array], image: Any, reach: list[int], periodic: bool, dtype: np.dtype
 ) -> Any:
-    whole = {axis: -1 for axis, size in enumerate(image.shape) if size <= 2 * reach[axis]}
+    whole = {
+        axis: -1
+        for axis, size in enumerate(image.shape)
+        if size <= 2 * reach[axis] or image.numblocks[axis] == 1
+    }
     depth = {axis: 0 if axis in whole else margin for axis, margin in enumerate(reach)}
     edge, meta = "periodic" if periodic else "none", np.empty((0,) * image.ndim, dtype)
     return image.rechunk(whole).map_overlap(blur, depth, edge, dtype=dtype, meta=meta)

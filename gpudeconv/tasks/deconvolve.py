@@ -41,7 +41,7 @@ def deconvolve(
     image : array, (z, y, x) or (y, x)
         NumPy, CuPy or Dask, of any real dtype. NaN and infinite voxels count as missing. A Dask
         array gives a lazy one, solved in tiles that fit the memory.
-    psf : array or gpudeconv.psf.PSF
+    psf : array, psf.PSF, PSFGrid, DefocusBlur, ThinLensBlur or MappedBlur
         With its origin at index ``n // 2``, on the image's grid. A `PSF` that has its own voxel
         size is resampled to `voxel_size`.
     method : Method or str, optional
@@ -71,7 +71,8 @@ def deconvolve(
     Returns
     -------
     array
-        Of the same kind as `image` and in its intensity units; not negative.
+        Of the same kind as `image` and in its intensity units. Only the linear methods, and
+        `Variational` without its bounds, give negative values.
 
     Examples
     --------

@@ -63,11 +63,13 @@ class Layout:
         home = get_backend(None, image).name if is_device_array(image) else None
         return cls(image.shape, channel_axis, ndim, home)
 
+    @property
+    def spatial(self) -> tuple[int, ...]:
+        return spatial_shape(self.shape, self.channel_axis)
+
     def broadcast(self, name: str, array: Array) -> Array:
         """A view with the image's shape. An array without the channel axis serves every channel."""
-        if self.channel_axis is not None and array.shape == spatial_shape(
-            self.shape, self.channel_axis
-        ):
+        if self.channel_axis is not None and array.shape == self.spatial:
             array = array[(slice(None),) * (self.channel_axis % len(self.shape)) + (None,)]
         try:
             fits = np.broadcast_shapes(array.shape, self.shape) == self.shape

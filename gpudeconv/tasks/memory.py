@@ -10,9 +10,10 @@ from numpy.typing import DTypeLike
 from gpudeconv import _checks
 from gpudeconv.backend import Backend, get_backend
 from gpudeconv.methods import Method, as_method
-from gpudeconv.operators.convolution import convolution_axes
+from gpudeconv.operators import UniformBlur
+from gpudeconv.operators.grain import grain_filters
 from gpudeconv.tasks.layout import spatial_shape, working_dtype
-from gpudeconv.tasks.recording import Optics, grain_filters
+from gpudeconv.tasks.optics import Optics
 
 
 def estimate_memory(
@@ -45,7 +46,7 @@ def estimate_memory(
     """
     shape = tuple(_checks.integer("shape", size) for size in shape)
     spatial = spatial_shape(shape, channel_axis)
-    optics = Optics.of(psf, len(spatial), boundary, upsample, voxel_size)
+    optics = Optics.of(psf, spatial, boundary, upsample, voxel_size)
     field = (math.prod(shape) // math.prod(spatial), *(1, *spatial)[-3:])
     return peak_bytes(get_backend(device), optics, as_method(method), field, working_dtype(dtype))
 
@@ -56,14 +57,17 @@ def peak_bytes(
     channels = field[0]
     # Tuning may yet choose a grain, which widens the PSF.
     grain = 1.0 if "grain" in method._open() else getattr(method, "grain", None) or 0
-    optics = optics.grained(grain_filters(grain, field[1:]))
-    axes = convolution_axes(field[1:], optics.kernel.shape, optics.boundary, optics.upsample)
+    optics = optics.widened(grain_filters(grain, field[1:]))
+    frame = optics.frame(field, dtype)
+    axes = optics.blur.axes(frame)
     volume, data = math.prod(axis.object_size for axis in axes), math.prod(field[1:])
     result = math.prod(axis.result_size for axis in axes)
     fields, volumes, data_volumes = method._completed()._volumes()
 
-    held = channels * (data + volume) + backend.convolver_size(axes, channels, dtype)
+    held = channels * (data + volume) + optics.blur.size(backend, frame)
     starting = channels * (volume + 1.25 * data)
     iterating = (channels * fields + volumes) * volume + data_volumes * data
-    finishing = channels * (volume + 1.25 * result)
+    finishing = channels * (volume + 1.5 * result)
+    if grain and not isinstance(optics.blur, UniformBlur):
+        iterating += (channels + 1) * volume
     return round((held + max(starting, iterating, finishing)) * dtype.itemsize)

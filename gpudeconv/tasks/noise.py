@@ -85,8 +85,7 @@ def outliers(volume: np.ndarray) -> np.ndarray:
     """Voxels far out of line with all their neighbours, as hot and dead pixels are."""
     from scipy import ndimage
 
-    filled = np.where(np.isnan(volume), np.nanmedian(volume), volume).astype(np.float64)
-    ring = np.ones((1, 3, 3), bool)
+    filled, ring = _filled(volume), np.ones((1, 3, 3), bool)
     ring[0, 1, 1] = False
     low, middle, high = (
         ndimage.rank_filter(filled, r, footprint=ring, mode="mirror") for r in (1, 4, 6)
@@ -103,6 +102,21 @@ def outliers(volume: np.ndarray) -> np.ndarray:
     # A sharp but real point still lights up its neighbours.
     hot = (filled - high > 7 * sigma) & (filled - floor > 2.5 * (high - floor))
     return (hot | (low - filled > 7 * sigma + spread)) & (sigma > 0)
+
+
+def impulses(volume: np.ndarray) -> np.ndarray:
+    """Voxels out of line with most of their neighbours, of which several may be wrong too."""
+    from scipy import ndimage
+
+    filled = _filled(volume)
+    middle = ndimage.median_filter(filled, (1, 3, 3), mode="mirror")
+    away = abs(filled - middle)
+    usual = ndimage.median_filter(away, (1, 5, 5), mode="mirror")
+    return away > 4 * usual + 3 * np.median(away) + 3 * _quantum(filled)
+
+
+def _filled(volume: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(volume), np.nanmedian(volume), volume).astype(np.float64)
 
 
 def _quantum(values: np.ndarray) -> float:

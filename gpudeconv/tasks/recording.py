@@ -1,85 +1,18 @@
-"""The caller's arguments, checked, as one description of what was recorded."""
+"""What was recorded, on a device, and the problem that it poses."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpudeconv import _checks
-from gpudeconv._errors import ArgumentError, warn
-from gpudeconv.backend import BOUNDARIES, Array, Backend, Grid
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array, Backend
 from gpudeconv.methods import Method, Problem, intensities
 from gpudeconv.methods.intensities import Levels
-from gpudeconv.operators import Convolution
-from gpudeconv.psf import PSF
-from gpudeconv.psf._preparation import misplacement
-from gpudeconv.psf._resampling import resample
+from gpudeconv.operators import Operator, UniformBlur
+from gpudeconv.operators.grain import Grained, grain_filters
 from gpudeconv.tasks.feed import Piece
-
-
-@dataclass(frozen=True)
-class Optics:
-    """Everything about the blur that does not depend on the image's values."""
-
-    kernel: np.ndarray  # (z, y, x), on the result's grid
-    grid: Grid
-    boundary: str
-    upsample: int
-
-    @classmethod
-    def of(
-        cls,
-        psf: Any,
-        ndim: int,
-        boundary: str,
-        upsample: int = 1,
-        voxel_size: Sequence[float] | None = None,
-    ) -> "Optics":
-        _checks.choice("boundary", boundary, BOUNDARIES)
-        if (upsample := _checks.integer("upsample", upsample)) > 1 and ndim == 2:
-            raise ArgumentError(f"upsample={upsample} adds planes, but the image is 2-D.")
-        psf = psf if isinstance(psf, PSF) else PSF(psf)
-        if psf.ndim != ndim:
-            raise ArgumentError(
-                f"The PSF has {psf.ndim} axes (shape {psf.shape}), but the image has {ndim} "
-                "spatial axes. They must match; name a colour axis with channel_axis."
-            )
-        if fault := misplacement(psf.data):
-            warn(f"The PSF {fault}, so the result will be shifted. Its origin is index n // 2.")
-
-        stated = psf.voxel_size
-        if voxel_size is not None:
-            stated = _checks.lengths("voxel_size", voxel_size, ndim)
-        # With nothing stated, the result's voxels are taken as cubes.
-        coarse = stated or (float(upsample), 1.0, 1.0)[-ndim:]
-        fine = (coarse[0] / upsample, *coarse[1:])
-        kernel = PSF(psf.data, psf.voxel_size or coarse).resample(fine).data
-        spacing = tuple(length / min(fine[-2:]) for length in fine)
-        if ndim == 2:
-            kernel, spacing = kernel[None], (1.0, *spacing)
-        return cls(kernel, Grid(spacing, boundary == "periodic"), boundary, upsample)
-
-    def scaled(self, factor: float) -> "Optics":
-        """With the PSF this many times as wide."""
-        ratios = [1 / factor if taps > 1 else 1.0 for taps in self.kernel.shape]
-        return self if factor == 1 else replace(self, kernel=resample(self.kernel, ratios))
-
-    def grained(self, grain: Sequence[np.ndarray]) -> "Optics":
-        """With the PSF smoothed by one filter an axis."""
-        from scipy.ndimage import convolve1d
-
-        kernel = self.kernel
-        for axis, taps in enumerate(grain):
-            margins = [(len(taps) // 2 * (a == axis),) * 2 for a in range(3)]
-            kernel = convolve1d(np.pad(kernel, margins), taps, axis, mode="constant")
-        return replace(self, kernel=kernel)
-
-    def operator(
-        self, backend: Backend, data_shape: tuple[int, ...], dtype: np.dtype
-    ) -> Convolution:
-        return Convolution(backend, self.kernel, data_shape, dtype, self.boundary, self.upsample)
+from gpudeconv.tasks.optics import Optics
 
 
 @dataclass(frozen=True)
@@ -125,23 +58,25 @@ class Recording:
 
     def into_problem(self, method: Method) -> Problem:
         """The problem for this method to solve, which takes over `data`."""
-        optics = self.optics.scaled(getattr(method, "psf_scale", None) or 1)
-        grain = grain_filters(getattr(method, "grain", None) or 0, self.data.shape[1:])
-        optics = optics.grained(grain) if grain else optics
-        blur = optics.operator(self.backend, self.data.shape, self.data.dtype)
-        peak = getattr(method, "peak", None) or self.levels.peak
-        # Counts cannot be negative. Lifting data and background alike adds no bias; clipping would.
-        lift = self.levels.depth - self.levels.least_background
-        if not method._drops_offset:
-            lift = max(lift, 0.0) if self.levels.negative else 0.0
-        return Problem(self.backend, blur, self.data, self.background, optics.grid, peak, lift, grain)
+        backend, shape, dtype = self.backend, self.data.shape, self.data.dtype
+        sizes = [
+            axis.result_size for axis in self.optics.blur.axes(self.optics.frame(shape, dtype))
+        ]
+        filters = grain_filters(getattr(method, "grain", None) or 0, sizes)
+        optics = self.optics.scaled(getattr(method, "psf_scale", None) or 1).widened(filters)
+        blur: Operator = optics.blur.operator(backend, optics.frame(shape, dtype))
+        grain = [backend.asarray(taps.astype(dtype)) for taps in filters]
+        if grain and not isinstance(optics.blur, UniformBlur):
+            blur = Grained(backend, blur, grain, optics.grid)
+        scale = peak_and_lift(method, self.levels)
+        return Problem(
+            backend, blur, self.data, self.background, optics.grid, *scale, grain, optics.blur
+        )
 
 
-def grain_filters(grain: float, shape: Sequence[int]) -> list[np.ndarray]:
-    """Binomial-like filters whose standard deviation is exactly `grain`, however small."""
-    passes = math.ceil(2 * grain**2)
-    taps = np.ones(1)
-    for _ in range(passes):
-        side = grain**2 / passes / 2
-        taps = np.convolve(taps, [side, 1 - 2 * side, side])
-    return [taps if size > 1 else np.ones(1) for size in shape] if grain else []
+def peak_and_lift(method: Method, levels: Levels) -> tuple[float, float]:
+    """Counts cannot be negative. Lifting data and background alike adds no bias; clipping would."""
+    lift = (-levels.lowest if method._SIGNED else levels.depth) - levels.least_background
+    if not method._drops_offset:
+        lift = max(lift, 0.0) if levels.negative else 0.0
+    return getattr(method, "peak", None) or levels.peak, lift

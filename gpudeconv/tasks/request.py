@@ -13,7 +13,9 @@ from gpudeconv.methods import Method, as_method
 from gpudeconv.tasks.background import camera_offsets
 from gpudeconv.tasks.feed import Feed
 from gpudeconv.tasks.layout import Layout, as_array, is_dask_array, working_dtype
-from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.optics import Optics
+
+SHARE_OF_FREE_MEMORY = 0.8
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Request:
     ) -> tuple["Request", Feed]:
         method, dtype, image = as_method(method), working_dtype(dtype), as_array("image", image)
         layout = Layout.of(image, channel_axis)
-        optics = Optics.of(psf, layout.ndim, boundary, upsample, voxel_size)
+        optics = Optics.of(psf, layout.spatial, boundary, upsample, voxel_size)
         if not is_dask_array(image):
             device = get_backend(device, image).name
         if auto := isinstance(background, str):
@@ -72,4 +74,4 @@ class Request:
 
     @property
     def budget(self) -> int:
-        return self.memory or int(0.8 * get_backend(self.device).free_memory())
+        return self.memory or int(SHARE_OF_FREE_MEMORY * get_backend(self.device).free_memory())

@@ -16,7 +16,8 @@ from gpudeconv.methods.intensities import Levels
 from gpudeconv.psf._measuring import widths
 from gpudeconv.tasks.feed import Feed, Region
 from gpudeconv.tasks.memory import peak_bytes
-from gpudeconv.tasks.recording import Optics, Recording
+from gpudeconv.tasks.optics import Optics
+from gpudeconv.tasks.recording import Recording
 from gpudeconv.tasks.request import Request
 from gpudeconv.tasks.solving import Callback, solve
 
@@ -24,6 +25,7 @@ Core = tuple[slice, ...]  # (z, y, x), in the image's voxels
 
 MOST_TILES = 100_000
 _ALLOCATOR_SLACK = 1.2
+_ENDLESS = 2**30  # the halo along an axis that cannot be cut
 # One tile at a time on a device: each is sized to use all its memory and threads.
 _TURNS: defaultdict[str, threading.RLock] = defaultdict(threading.RLock)
 
@@ -43,7 +45,9 @@ def halo(optics: Optics) -> tuple[int, ...]:
         # Only an open edge is estimated; the others are wrong at a tile's edge, and ring.
         reach *= 1 if optics.boundary == "open" else 2
         reaches.append(math.ceil(reach / (optics.upsample if axis == 0 else 1)))
-    return tuple(reaches)
+    return tuple(
+        _ENDLESS if axis in optics.blur.whole_axes else r for axis, r in enumerate(reaches)
+    )
 
 
 @dataclass(frozen=True)
@@ -82,9 +86,10 @@ class Tiler:
     def _solve(self, core: Core, callback: Callback | None) -> np.ndarray:
         request, backend = self.request, get_backend(self.request.device)
         region, kept = self._with_halo(core)
+        optics = request.optics.within(region)
         piece = self.feed.read(region)  # while another thread's tile is being solved
         with _TURNS[backend.name], backend.active():
-            recording = Recording.of(backend, request.optics, piece, request.dtype, self.levels)
+            recording = Recording.of(backend, optics, piece, request.dtype, self.levels)
             problem = recording.into_problem(request.method)
             del piece, recording
             try:

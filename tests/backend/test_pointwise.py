@@ -60,6 +60,7 @@ CASES = [
     ("extrapolate", "pp", (0.9, 0), lambda u, y: [y, ahead(y, u, 0.9)]),
     ("extrapolate", "pp", (0.9, 1), lambda u, y: [y**2, ahead(y**2, u, 0.9)]),
     ("diffusivity", "p", (1, 0.5), lambda e: [1 / np.sqrt(1 + 4 * e)]),
+    ("diffusivity", "p", (4, 0.8), lambda e: [1 - np.exp(-3.31488 / (e / 0.64) ** 4)]),
 ]
 
 

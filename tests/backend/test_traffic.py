@@ -9,7 +9,7 @@ import pytest
 import gpudeconv as gd
 from gpudeconv.backend.cuda import convolution, launch, probe
 from gpudeconv.methods import Problem
-from gpudeconv.operators.convolution import convolution_axes
+from gpudeconv.operators import Frame
 from tests import scenes
 
 
@@ -67,7 +67,7 @@ def test_launches_and_bytes_are_as_documented(ledger, monkeypatch, method, size,
     monkeypatch.setattr(Problem, "smooth_start", lambda problem: problem.empty())
     shape, taps = (64, size, size), (33, 25, 25)
     counts = counts_in_the_loop(ledger, np.ones(shape, np.float32), np.ones(taps), method)
-    axes = convolution_axes(shape, taps, "open", 1)
+    axes = Frame((1, *shape), np.float32, "open").axes(taps)
     voxels = math.prod(axis.object_size for axis in axes)
     grid = math.prod(convolution.transform_shape(axes)) / voxels
     # Blocks also read halos. They are counted as if no cache held them.

@@ -149,6 +149,11 @@ def modules(ledger):
         return from_numpy(name)
 
     made["cupy"].__getattr__ = missing
+    transforms = {
+        name: lambda *a, name=name, **k: apply(ledger, getattr(np.fft, name), a, k)
+        for name in ("rfftn", "irfftn")
+    }
+    module("cupy.fft", **transforms)
     module("cupy.cuda", Device=Device)
     module("cupy.cuda.memory", OutOfMemoryError=arrays.OutOfMemoryError)
     module("cupy.cuda.cufft", CUFFT_FORWARD=FORWARD, CUFFT_INVERSE=INVERSE, CuFFTError=CuFFTError)

@@ -92,6 +92,11 @@ static void call(void (*kernel)(T...), void** values) {
 
 }  // namespace emulator
 
+template <class T>
+static void atomicAdd(T* address, T value) {
+    *address += value;
+}
+
 static void __syncthreads() {
     emulator::jump(emulator::fibres[emulator::running], emulator::scheduler);
 }

@@ -6,8 +6,8 @@ import gpudeconv as gd
 from gpudeconv.tasks import noise, phantoms
 from gpudeconv.tasks.background import camera_offsets
 from gpudeconv.tasks.feed import Feed
+from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.phantoms import signal_to_error
-from gpudeconv.tasks.recording import Optics
 from gpudeconv.tasks.survey import survey
 from gpudeconv.tasks.tuning import crops
 
@@ -136,7 +136,7 @@ def test_each_channel_has_its_own_offset(rng):
 def test_crops_go_where_the_light_is():
     image = np.zeros((120, 400, 400), np.uint8)
     image[90:100, 300:330, 40:70] = 50
-    optics = Optics.of(PSF, 3, "open")
+    optics = Optics.of(PSF, image.shape, "open")
     chosen = crops.choose(survey(Feed(image)).energy, image.shape, optics, lambda *_: True)
     assert image[chosen[0]].sum() == image.sum()
     assert sum(image[crop].size for crop in chosen) < image.size / 16

@@ -19,43 +19,63 @@ _BURST = 8  # complex vectors fetched from a plane at a time, enough for the pre
 class Program(NamedTuple):
     """Which products make up each output plane, for groups of `_GROUP` outputs."""
 
-    inputs: int  # planes read; this index itself stands for a plane of zeros
+    planes: np.ndarray  # of each input; the index after the last input stands for zeros
+    scales: np.ndarray  # by which that plane is multiplied
     starts: np.ndarray  # group g has the terms from starts[g] to starts[g + 1]
-    terms: np.ndarray  # flat; a term is the tap, then the input plane for each output of the group
+    terms: np.ndarray  # flat; a term is the tap, then the input for each output of the group
     targets: np.ndarray  # for each group and output, its plane, or -1
+    gains: np.ndarray  # by which that output is multiplied
     adds: np.ndarray  # whether that plane has been written already
 
 
-def forward_program(axis: Axis) -> Program:
-    source, planes = axis.source, np.arange(axis.data_size)
-    reads = source[(planes[:, None] * axis.step + axis.shift - np.arange(axis.taps)) % len(source)]
-    return _program(axis.object_size, reads, planes, step=1)
+def forward_program(axis: Axis, weights: np.ndarray) -> Program:
+    """`weights[kernel, plane]` is that kernel's share in the blur of an object plane.
+
+    The taps of the kernels are numbered through.
+    """
+    source, outputs = axis.source, np.arange(axis.data_size)
+    kernels, planes = np.nonzero(weights)
+    inputs = np.full((len(weights), axis.object_size + 1), len(planes))
+    inputs[kernels, planes] = np.arange(len(planes))
+    linked = (outputs[:, None] * axis.step + axis.shift - np.arange(axis.taps)) % len(source)
+    reads = np.hstack(inputs[:, source[linked]])
+    gains = np.ones(len(outputs), weights.dtype)
+    return _program(planes, weights[kernels, planes], [(0, reads, outputs, gains)], step=1)
 
 
-def adjoint_program(axis: Axis) -> Program:
-    source = axis.source
+def adjoint_program(axis: Axis, weights: np.ndarray) -> Program:
+    source, parts = axis.source, []
     positions = (np.arange(len(source))[:, None] - axis.shift + np.arange(axis.taps)) % len(source)
     recorded = (positions % axis.step == 0) & (positions < axis.result_size)
     reads = np.where(recorded, positions // axis.step, axis.data_size)
-    return _program(axis.data_size, reads, source, axis.step)
+    for index, shares in enumerate(np.pad(weights, ((0, 0), (0, 1)))[:, source]):
+        used = shares != 0
+        parts.append((index * axis.taps, reads[used], source[used], shares[used]))
+    planes = np.arange(axis.data_size)
+    return _program(planes, np.ones(len(planes), weights.dtype), parts, axis.step)
 
 
-def _program(inputs: int, reads: np.ndarray, planes: np.ndarray, step: int) -> Program:
-    """`reads[output, tap]` is an input plane. Outputs `step` apart use the same taps."""
-    terms, targets = [], []
-    for phase in range(step):
-        for first in range(phase, len(planes), step * _GROUP):
-            outputs = slice(first, first + step * _GROUP, step)
-            missing = _GROUP - len(planes[outputs])
-            group = np.pad(reads[outputs], ((0, missing), (0, 0)), constant_values=inputs)
-            taps = np.flatnonzero((group < inputs).any(axis=0))
-            terms.append(np.column_stack([taps, group[:, taps].T]))
-            targets.append(np.pad(planes[outputs], (0, missing), constant_values=-1))
+def _program(planes: np.ndarray, scales: np.ndarray, parts: list[tuple], step: int) -> Program:
+    """A part is its first tap, the input for each (output, tap), and its outputs' planes and gains.
+
+    Outputs `step` apart use the same taps.
+    """
+    terms, targets, gains, zeros = [], [], [], len(planes)
+    for first_tap, reads, written, shares in parts:
+        for phase in range(step):
+            for first in range(phase, len(written), step * _GROUP):
+                outputs = slice(first, first + step * _GROUP, step)
+                missing = _GROUP - len(written[outputs])
+                group = np.pad(reads[outputs], ((0, missing), (0, 0)), constant_values=zeros)
+                taps = np.flatnonzero((group < zeros).any(axis=0))
+                terms.append(np.column_stack([first_tap + taps, group[:, taps].T]))
+                targets.append(np.pad(written[outputs], (0, missing), constant_values=-1))
+                gains.append(np.pad(shares[outputs], (0, missing)))
     adds = np.ones((len(targets), _GROUP), bool)
     adds.flat[np.unique(targets, return_index=True)[1]] = False
     starts = np.cumsum([0, *map(len, terms)])
     table = np.concatenate(terms).astype(np.int32).ravel()
-    return Program(inputs, starts, table, np.array(targets), adds)
+    return Program(planes.copy(), scales, starts, table, np.array(targets), np.array(gains), adds)
 
 
 @inline
@@ -65,11 +85,13 @@ def _add_product(sums: tuple, re: Any, im: Any, column: np.ndarray, index: int) 
 
 
 @inline
-def _write(slots: np.ndarray, target: int, offset: int, add: bool, sums: tuple) -> None:
-    if target >= 0:
+def _write(slots: np.ndarray, outputs: tuple, place: tuple, offset: int, sums: tuple) -> None:
+    targets, gains, adds = outputs
+    if targets[place] >= 0:
         for part in range(2):
-            index = target * slots.shape[1] + offset + part * lanes_of(slots)
-            store(slots, index, sums[part] + load(slots, index) if add else sums[part])
+            index = targets[place] * slots.shape[1] + offset + part * lanes_of(slots)
+            value = sums[part] * splat(gains[place])
+            store(slots, index, value + load(slots, index) if adds[place] else value)
 
 
 @kernel
@@ -85,8 +107,8 @@ def convolve_columns(
 
     `transfer` is (complex vector, tap, its numbers).
     """
-    inputs, starts, terms, targets, adds = program
-    lanes = lanes_of(slots)
+    planes, scales, starts, terms, targets, gains, adds = program
+    lanes, inputs, outputs = lanes_of(slots), len(planes), (targets, gains, adds)
     pair, taps, depth = 2 * lanes, transfer.shape[1], (inputs + 1) * 2 * lanes
     columns = aligned_zeros(_BURST * depth, slots.dtype)
     zero, sign = splat(slots.dtype.type(0)), splat(slots.dtype.type(-1 if conjugate else 1))
@@ -94,10 +116,12 @@ def convolve_columns(
     for first in range(start, stop, _BURST):
         burst = min(_BURST, stop - first)
         for plane in range(inputs):
+            scale = splat(scales[plane])
             for vector in range(burst):
-                source = plane * slots.shape[1] + (first + vector) * pair
-                store(columns, vector * depth + plane * pair, load(slots, source))
-                store(columns, vector * depth + plane * pair + lanes, load(slots, source + lanes))
+                source = planes[plane] * slots.shape[1] + (first + vector) * pair
+                to = vector * depth + plane * pair
+                store(columns, to, scale * load(slots, source))
+                store(columns, to + lanes, scale * load(slots, source + lanes))
         for vector in range(burst):
             base, offset = vector * depth, (first + vector) * pair
             for group in range(len(targets)):
@@ -114,11 +138,11 @@ def convolve_columns(
                     s5 = _add_product(s5, re, im, columns, base + terms[at(t + 6)] * pair)
                     s6 = _add_product(s6, re, im, columns, base + terms[at(t + 7)] * pair)
                     s7 = _add_product(s7, re, im, columns, base + terms[at(t + 8)] * pair)
-                _write(slots, targets[group, 0], offset, adds[group, 0], s0)
-                _write(slots, targets[group, 1], offset, adds[group, 1], s1)
-                _write(slots, targets[group, 2], offset, adds[group, 2], s2)
-                _write(slots, targets[group, 3], offset, adds[group, 3], s3)
-                _write(slots, targets[group, 4], offset, adds[group, 4], s4)
-                _write(slots, targets[group, 5], offset, adds[group, 5], s5)
-                _write(slots, targets[group, 6], offset, adds[group, 6], s6)
-                _write(slots, targets[group, 7], offset, adds[group, 7], s7)
+                _write(slots, outputs, (group, 0), offset, s0)
+                _write(slots, outputs, (group, 1), offset, s1)
+                _write(slots, outputs, (group, 2), offset, s2)
+                _write(slots, outputs, (group, 3), offset, s3)
+                _write(slots, outputs, (group, 4), offset, s4)
+                _write(slots, outputs, (group, 5), offset, s5)
+                _write(slots, outputs, (group, 6), offset, s6)
+                _write(slots, outputs, (group, 7), offset, s7)

@@ -16,13 +16,15 @@ from gpudeconv.backend.base import (
     Convolver,
     Grid,
     Rule,
+    Table,
+    Warp,
     channel_of,
     is_device_array,
 )
-from gpudeconv.backend.cpu import pointwise, smoothing, stencil
+from gpudeconv.backend.cpu import pointwise, resampling, smoothing, stencil
 from gpudeconv.backend.cpu import tensor as tensors
-from gpudeconv.backend.cpu.convolution import CpuConvolver, workspace_size
-from gpudeconv.backend.geometry import Axis
+from gpudeconv.backend.cpu.convolution import CpuConvolver, flat_planes, workspace_size
+from gpudeconv.backend.geometry import Axis, around_axis
 
 
 class CpuBackend(Backend):
@@ -54,12 +56,43 @@ class CpuBackend(Backend):
         """Every CPU kernel has finished by the time it returns."""
 
     def convolver(
-        self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+        self, kernels: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> Convolver:
-        return CpuConvolver(kernel, axes, channels, dtype)
+        return CpuConvolver(kernels, axes, channels, dtype)
 
-    def convolver_size(self, axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
-        return workspace_size(axes, channels, dtype)
+    def layered_convolver(
+        self,
+        kernels: np.ndarray,
+        weights: np.ndarray,
+        axes: Sequence[Axis],
+        channels: int,
+        dtype: np.dtype,
+    ) -> Convolver:
+        return CpuConvolver(kernels, axes, channels, dtype, weights)
+
+    def convolver_size(
+        self, axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels: int = 1
+    ) -> int:
+        return workspace_size(axes, channels, dtype, kernels)
+
+    def resample(self, out: Array, volume: Array, table: Table, axis: int) -> None:
+        shape = around_axis(out.shape, axis)
+        flat, stride = flat_planes(volume) if axis == 0 else (volume.ravel(), shape[2])
+        strides = (volume.shape[axis] * stride, stride)
+        work = partial(resampling.resample, _flat(out), flat, tuple(table), shape, strides)
+        threads.split(work, resampling.runs_of(shape), out.size)
+
+    def warp(self, view: Array, scene: Array, warp: Warp, adjoint: bool) -> None:
+        shifts = np.empty(0, view.dtype) if warp.shifts is None else _flat(warp.shifts)
+        arrays = (
+            view.ravel() if adjoint else _flat(view),
+            _flat(scene),
+            _flat(warp.matrix),
+            shifts,
+        )
+        work = partial(resampling.warp_kernel(warp.taps), *arrays, adjoint, view.shape, scene.shape)
+        # Threads would race to add into the same voxels.
+        threads.split(work, view.shape[0] * view.shape[1], 0 if adjoint else view.size * warp.taps)
 
     def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
         kernel, numbers = getattr(pointwise, name), _cast(fields[0], scalars)

@@ -21,17 +21,24 @@ def _layout(axes: Sequence[Axis], dtype: np.dtype) -> planes.Layout:
     return planes.Layout.of(axes[1].fft_size(), axes[2].fft_size(), VECTOR_BYTES // dtype.itemsize)
 
 
-def workspace_size(axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
+def workspace_size(axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels: int) -> int:
     """The numbers that a convolver holds, with each thread's strips."""
     layout, z = _layout(axes, dtype), axes[0]
     working = threads.get_threads() if z.object_size >= threads.get_threads() else 1
-    spectra = (channels * z.object_size + z.taps) * layout.bands * layout.band_size
+    spectra = (channels * z.object_size + kernels * z.taps) * layout.bands * layout.band_size
     return spectra + working * layout.strips * layout.strip_size
 
 
 class CpuConvolver:
+    """With `layers`, (kernel, object plane), the kernels are mixed into one."""
+
     def __init__(
-        self, weights: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+        self,
+        kernels: np.ndarray,
+        axes: Sequence[Axis],
+        channels: int,
+        dtype: np.dtype,
+        layers: np.ndarray | None = None,
     ) -> None:
         z, y, x = axes
         height, width = y.fft_size(), x.fft_size()
@@ -42,32 +49,39 @@ class CpuConvolver:
         )
         self._data = _unextended(y.data_size, x.data_size)
         self._depths = z.object_size, z.data_size
-        self._programs = tuple(axial.forward_program(z)), tuple(axial.adjoint_program(z))
+        if layers is None:
+            layers = np.ones((1, z.object_size))
+        else:
+            kernels = kernels.reshape(1, -1, *kernels.shape[2:])
+        self._programs = [
+            tuple(program(z, layers.astype(dtype)))
+            for program in (axial.forward_program, axial.adjoint_program)
+        ]
 
         pair, size = 2 * VECTOR_BYTES // dtype.itemsize, self._layout.bands * self._layout.band_size
         # The spare vectors keep one frequency of many planes out of the same cache set.
         self._slots = _zeros((channels, z.object_size, size + pair), dtype)
-        self._transfer = _zeros((size // pair, z.taps, pair), dtype)
+        self._transfers = _zeros((len(kernels), size // pair, kernels.shape[1], pair), dtype)
 
         # Both spectra of a product are doubled, and the inverse does not normalise.
-        weights = (weights / (4 * height * width)).astype(dtype)
+        kernels = (kernels / (4 * height * width)).astype(dtype)
         rows, columns = y.tap_positions(height)[:, None], x.tap_positions(width)
         padded, slot = np.empty((1, height, width), dtype), self._slots[0, :1]
-        for tap in range(z.taps):
+        places = (rows * width + columns).ravel()
+        for kernel, tap in np.ndindex(kernels.shape[:2]):
             padded.fill(0)
-            np.add.at(padded.reshape(-1), (rows * width + columns).ravel(), weights[tap].ravel())
+            np.add.at(padded.reshape(-1), places, kernels[kernel, tap].ravel())
             self._transform(padded, slot, _unextended(height, width), inverse=False)
-            self._transfer[:, tap] = slot[0, :size].reshape(-1, pair)
+            self._transfers[kernel, :, tap] = slot[0, :size].reshape(-1, pair)
 
-    def forward(self, field: np.ndarray) -> np.ndarray:
-        return self._apply(field, self._object, self._data, adjoint=False)
+    def forward(self, field: np.ndarray, kernel: int = 0) -> np.ndarray:
+        return self._apply(field, self._transfers[kernel], adjoint=False)
 
-    def adjoint(self, field: np.ndarray) -> np.ndarray:
-        return self._apply(field, self._data, self._object, adjoint=True)
+    def adjoint(self, field: np.ndarray, kernel: int = 0) -> np.ndarray:
+        return self._apply(field, self._transfers[kernel], adjoint=True)
 
-    def _apply(
-        self, field: np.ndarray, given: planes.Extension, wanted: planes.Extension, adjoint: bool
-    ) -> np.ndarray:
+    def _apply(self, field: np.ndarray, transfer: np.ndarray, adjoint: bool) -> np.ndarray:
+        given, wanted = (self._data, self._object) if adjoint else (self._object, self._data)
         depth = self._depths[not adjoint]
         if (
             field.shape[1:] != (self._depths[adjoint], *given[:2])
@@ -78,20 +92,15 @@ class CpuConvolver:
         result = result.reshape(-1, depth, wanted.height, wanted.width)
         for volume, slots, out in zip(field, self._slots, result, strict=True):
             self._transform(volume, slots, given, inverse=False)
-            operands = (slots, self._transfer, adjoint, self._programs[adjoint])
-            threads.split(
-                partial(axial.convolve_columns, *operands), len(self._transfer), slots.size
-            )
+            operands = (slots, transfer, adjoint, self._programs[adjoint])
+            threads.split(partial(axial.convolve_columns, *operands), len(transfer), slots.size)
             self._transform(out, slots, wanted, inverse=True)
         return result
 
     def _transform(
         self, volume: np.ndarray, slots: np.ndarray, extension: planes.Extension, inverse: bool
     ) -> None:
-        if not volume[0].flags.c_contiguous or volume.strides[0] < 0:
-            volume = np.ascontiguousarray(volume)
-        depth, stride = len(volume), volume.strides[0] // volume.itemsize
-        flat = as_strided(volume, ((depth - 1) * stride + volume[0].size,), (volume.itemsize,))
+        depth, (flat, stride) = len(volume), flat_planes(volume)
         if depth >= threads.get_threads():
             settings = (tuple(self._layout), tuple(extension), *self._plans, inverse)
             work = partial(planes.transform_planes, flat, stride, slots, *settings)
@@ -117,6 +126,15 @@ class CpuConvolver:
         ]
         for work, items in reversed(stages) if inverse else stages:
             threads.split(work, items, spectrum.size // 4)
+
+
+def flat_planes(volume: np.ndarray) -> tuple[np.ndarray, int]:
+    """The memory that holds a volume's planes, and how far apart they lie in it."""
+    if not volume[0].flags.c_contiguous or volume.strides[0] < 0:
+        volume = np.ascontiguousarray(volume)
+    stride = volume.strides[0] // volume.itemsize
+    length = (len(volume) - 1) * stride + volume[0].size
+    return as_strided(volume, (length,), (volume.itemsize,)), stride
 
 
 def _unextended(height: int, width: int) -> planes.Extension:

@@ -151,6 +151,10 @@ def diffusivity(energy: ndarray, penaliser: float, contrast: float) -> None:
     scale = one / (contrast * contrast) if penaliser != Penaliser.TIKHONOV.value else one - one
     top = one / (contrast + contrast) if penaliser == Penaliser.TOTAL_VARIATION.value else one
     steep = penaliser == Penaliser.PERONA_MALIK.value
+    if penaliser == Penaliser.WEICKERT.value:
+        for i in range(len(energy)):
+            energy[i] = -np.expm1(-3.31488 / min(max(energy[i] * scale, 0.1), 1e4) ** 4)
+        return
     for i in range(len(energy)):
         level = one + energy[i] * scale
         energy[i] = top / (level if steep else np.sqrt(level))

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from gpudeconv._errors import OutOfMemoryError
-from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, channel_of
+from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, Table, Warp, channel_of
 from gpudeconv.backend.cuda.convolution import CudaConvolver, workspace_size
 from gpudeconv.backend.cuda.launch import MARCH, ROWS, flat, launch, tiled
-from gpudeconv.backend.geometry import Axis
+from gpudeconv.backend.geometry import Axis, around_axis
 
 
 class CudaBackend(Backend):
@@ -56,12 +56,25 @@ class CudaBackend(Backend):
         self.xp.cuda.Device(self._index).synchronize()
 
     def convolver(
-        self, kernel: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+        self, kernels: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> Convolver:
-        return CudaConvolver(kernel, axes, channels, dtype)
+        return CudaConvolver(kernels, axes, channels, dtype)
 
-    def convolver_size(self, axes: Sequence[Axis], channels: int, dtype: np.dtype) -> int:
-        return workspace_size(axes, channels)
+    def convolver_size(
+        self, axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels: int = 1
+    ) -> int:
+        return workspace_size(axes, channels, kernels)
+
+    def resample(self, out: Array, volume: Array, table: Table, axis: int) -> None:
+        _, length, inner = around_axis(out.shape, axis)
+        sizes = (length, volume.shape[axis], np.int64(inner), np.int64(out.size))
+        launch("resampling.cu", "resample", out.dtype, flat(out.size), out, volume, *table, *sizes)
+
+    def warp(self, view: Array, scene: Array, warp: Warp, adjoint: bool) -> None:
+        shifted = warp.shifts is not None
+        arrays = (view, scene, warp.matrix, warp.shifts if shifted else warp.matrix)
+        settings = (shifted, warp.taps, adjoint, *view.shape, *scene.shape)
+        launch("resampling.cu", "warp", view.dtype, tiled(view.shape), *arrays, *settings)
 
     def pointwise(self, name: str, fields: Sequence[Array], *scalars: float) -> None:
         for channel in range(max(map(len, fields))):

@@ -26,23 +26,25 @@ def transform_shape(axes: Sequence[Axis]) -> tuple[int, int, int]:
     return z, max(y, 2), max(x, 2)
 
 
-def workspace_size(axes: Sequence[Axis], channels: int) -> int:
+def workspace_size(axes: Sequence[Axis], channels: int, kernels: int = 1) -> int:
     """The numbers that a convolver holds, if each plan's work area is as large as its input."""
     z, y, x = transform_shape(axes)
     spectrum = z * y * (x // 2 + 1) * 2
-    return channels * math.prod(axis.object_size for axis in axes) + 2 * z * y * x + 3 * spectrum
+    results = channels * math.prod(axis.object_size for axis in axes)
+    return results + 2 * z * y * x + (2 + kernels) * spectrum
 
 
 class CudaConvolver:
     def __init__(
-        self, weights: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
+        self, kernels: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> None:
         import cupy
         from cupy.cuda import cufft
         from cupyx.scipy.fft import get_fft_plan
 
         shape = transform_shape(axes)
-        self._object = _side([(a.source, np.arange(len(a.source))) for a in axes], shape)
+        lit = [np.flatnonzero(a.source < a.object_size) for a in axes]
+        self._object = _side([(a.source[p], p) for a, p in zip(axes, lit, strict=True)], shape)
         self._data = _side(
             [(np.arange(a.data_size), np.arange(a.data_size) * a.step) for a in axes], shape
         )
@@ -53,7 +55,7 @@ class CudaConvolver:
         self._real = self._grid.reshape(lengths)
         complex_type = np.result_type(dtype, np.complex64)
         self._spectrum = cupy.empty((*lengths[:-1], lengths[-1] // 2 + 1), complex_type)
-        self._transfer = cupy.empty_like(self._spectrum)
+        self._transfers = [cupy.empty_like(self._spectrum) for _ in kernels]
         every = tuple(range(len(lengths)))
         self._plans = (
             get_fft_plan(self._real, shape=lengths, axes=every, value_type="R2C"),
@@ -62,18 +64,20 @@ class CudaConvolver:
         self._directions = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
 
         # cuFFT does not normalise; the transfer function does it at no cost.
-        scaled = cupy.asarray(np.ascontiguousarray(weights / math.prod(shape), dtype))
         taps = [(np.arange(a.taps), a.tap_positions(n)) for a, n in zip(axes, shape, strict=True)]
-        _gather(self._grid, scaled, _side(taps, shape).onto_grid)
-        self._plans[0].fft(self._real, self._transfer, self._directions[0])
+        tables = _side(taps, shape).onto_grid
+        for kernel, transfer in zip(kernels, self._transfers, strict=True):
+            scaled = cupy.asarray(np.ascontiguousarray(kernel / math.prod(shape), dtype))
+            _gather(self._grid, scaled, tables)
+            self._plans[0].fft(self._real, transfer, self._directions[0])
 
-    def forward(self, field: Array) -> Array:
-        return self._apply(field, self._object, self._data, sign=1.0)
+    def forward(self, field: Array, kernel: int = 0) -> Array:
+        return self._apply(field, self._object, self._data, kernel, sign=1.0)
 
-    def adjoint(self, field: Array) -> Array:
-        return self._apply(field, self._data, self._object, sign=-1.0)
+    def adjoint(self, field: Array, kernel: int = 0) -> Array:
+        return self._apply(field, self._data, self._object, kernel, sign=-1.0)
 
-    def _apply(self, field: Array, given: _Side, wanted: _Side, sign: float) -> Array:
+    def _apply(self, field: Array, given: _Side, wanted: _Side, kernel: int, sign: float) -> Array:
         channels, size = len(self._results), self._spectrum.size
         result = self._results[:, : math.prod(wanted.shape)].reshape((channels, *wanted.shape))
         for channel in range(channels):
@@ -81,7 +85,7 @@ class CudaConvolver:
                 _gather(self._grid, field[channel], given.onto_grid)
             source = field[channel].reshape(self._real.shape) if given.is_grid else self._real
             self._plans[0].fft(source, self._spectrum, self._directions[0])
-            product = (self._spectrum, self._transfer, sign, np.int64(size))
+            product = (self._spectrum, self._transfers[kernel], sign, np.int64(size))
             launch("convolution.cu", "multiply_spectrum", result.dtype, flat(size), *product)
             target = result[channel].reshape(self._real.shape) if wanted.is_grid else self._real
             self._plans[1].fft(self._spectrum, target, self._directions[1])

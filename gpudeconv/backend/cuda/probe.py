@@ -96,7 +96,7 @@ def _trial(index: int | None) -> Obstacle | None:
     try:
         backend, axes = CudaBackend(index), [Axis(2, 1, "periodic")] * 3
         with backend.active():
-            convolver = backend.convolver(np.ones((1, 1, 1)), axes, 1, np.dtype(np.float32))
+            convolver = backend.convolver(np.ones((1, 1, 1, 1)), axes, 1, np.dtype(np.float32))
             ones = backend.asarray(np.ones((1, 2, 2, 2), np.float32))
             if not np.allclose(backend.to_host(convolver.forward(ones)), 1):
                 return Obstacle("A trial convolution on the GPU gave a wrong result.")

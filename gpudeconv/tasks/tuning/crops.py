@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpudeconv.psf._measuring import widths
-from gpudeconv.tasks.recording import Optics
+from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.survey import CELL
 
 Crop = tuple[slice, ...]
@@ -26,7 +26,6 @@ def choose(
     fits: Callable[[int, tuple[int, ...]], bool],
 ) -> list[Crop]:
     """`fits(count, size)` says whether so many crops of this size fit the memory."""
-    nz, ny, nx = shape
     taps = optics.kernel.shape if optics.boundary == "open" else (1, 1, 1)
 
     def padded(size: tuple[int, ...]) -> int:
@@ -34,9 +33,10 @@ def choose(
         return math.prod(n * step + k - 1 for n, step, k in zip(size, steps, taps, strict=True))
 
     def sized(cells: int, planes: int) -> tuple[int, ...]:
-        return min(planes, nz), min(cells * CELL, ny), min(cells * CELL, nx)
+        wanted = enumerate(zip((planes, cells * CELL, cells * CELL), shape, strict=True))
+        return tuple(n if axis in optics.blur.whole_axes else min(w, n) for axis, (w, n) in wanted)
 
-    least = _LEAST_VOXELS if nz > 1 else _LEAST_PIXELS_2D
+    least = _LEAST_VOXELS if shape[0] > 1 else _LEAST_PIXELS_2D
     budget = min(max(_SHARE * padded(shape), least), _MOST_VOXELS)
     if padded(shape) <= 1.3 * budget and fits(1, shape):
         return [tuple(slice(0, n) for n in shape)]

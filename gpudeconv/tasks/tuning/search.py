@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from gpudeconv.methods import Method
+from gpudeconv.methods.base import rounded
 
 _ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
 _CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 2
+_BETA_STEP, _MOST_BETA_STEPS = 8.0, 4
 _GRAINS = (0.0, 0.52, 0.66, 0.82, 1.0, 1.25, 1.55, 1.9)
 # A lower contrast, the edge tensor or a finer grain smooths less at the same alpha. Trials make up
 # for that, so that they compare kinds of smoothing rather than amounts.
@@ -26,6 +28,8 @@ def search(guess: Method, free: set[str], score: Score, cautious: bool) -> Metho
     walk = _Walk(guess, free, score)
     if "grain" in free:
         walk.grain()
+    if "beta" in free and walk.best.robust:
+        walk.beta()
     if "structure" in free:
         walk.structure()
     if "alpha" in free and walk.alpha((_ALPHA_STEP, 1 / _ALPHA_STEP)[cautious:]):
@@ -43,7 +47,7 @@ class _Walk:
 
     def __init__(self, guess: Any, free: set[str], score: Score) -> None:
         if "grain" in free:
-            guess = replace(guess, grain=_GRAINS[1], alpha=_rounded(guess.alpha / 2))
+            guess = replace(guess, grain=_GRAINS[1], **rounded(alpha=guess.alpha / 2))
         self.best, self.seen = guess, {guess: score(guess)}
         self._score, self._alpha_is_free = score, "alpha" in free
 
@@ -58,10 +62,16 @@ class _Walk:
 
     def contrast(self) -> None:
         def step(power: float) -> bool:
-            contrast = _rounded(self.best.contrast * _CONTRAST_STEP**power)
-            return self._improves(_ALPHA_WITH_CONTRAST**-power, contrast=contrast)
+            change = rounded(contrast=self.best.contrast * _CONTRAST_STEP**power)
+            return self._improves(_ALPHA_WITH_CONTRAST**-power, **change)
 
         self._either_way((-1, 1), _MOST_CONTRAST_STEPS, step)
+
+    def beta(self) -> None:
+        def step(factor: float) -> bool:  # which also weakens the pull of the data
+            return self._improves(factor**0.25, **rounded(beta=self.best.beta * factor))
+
+        self._either_way((1 / _BETA_STEP,), _MOST_BETA_STEPS, step)
 
     def grain(self) -> None:
         def step(direction: float) -> bool:
@@ -83,14 +93,10 @@ class _Walk:
 
     def _improves(self, alpha: float, **changes: Any) -> bool:
         if self._alpha_is_free:
-            changes["alpha"] = _rounded(self.best.alpha * alpha)
+            changes |= rounded(alpha=self.best.alpha * alpha)
         candidate = replace(self.best, **changes)
         if candidate not in self.seen:
             self.seen[candidate] = self._score(candidate)
         better = self.seen[candidate][0] < self.seen[self.best][0]
         self.best = candidate if better else self.best
         return better
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpudeconv.methods import Method, Problem, RichardsonLucy
 from gpudeconv.methods.intensities import Levels
 from gpudeconv.psf._measuring import widths
 from gpudeconv.tasks.feed import Piece
+from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.recording import Recording
 from gpudeconv.tasks.request import Request
 
@@ -20,6 +21,7 @@ _HELD_OUT = 0.2
 _WITNESS_SPAN = 5  # the witness averages from the best-predicting iteration to this many times it
 _PREDICTION_WEIGHT = 16.0
 _BRIGHT = 0.05  # of the highest prediction
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _LEAST_SCORED = 100  # voxels; fewer say nothing
 _PATIENCE = 2  # checkpoints without progress
 _LEAST_PROGRESS, _LEAST_PLAIN_PROGRESS = 1e-3, 5e-4
@@ -35,7 +37,8 @@ def held_out(
     shape: tuple[int, ...], reach: tuple[int, ...], seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The voxels to hide, and among them those that share no noise with any that is shown."""
-    rng, sides = np.random.default_rng(seed), [2 * r + 1 for r in reach]
+    # A simulation's own mask or outliers, drawn with a plain seed, must not be these very voxels.
+    rng, sides = np.random.default_rng([seed, 0x5EED0FF]), [2 * r + 1 for r in reach]
     hidden = rng.random([-(-n // side) for n, side in zip(shape, sides, strict=True)]) < _HELD_OUT
     inner = np.ones((), bool)
     for axis, (size, side, r) in enumerate(zip(shape, sides, reach, strict=True)):
@@ -48,6 +51,7 @@ def held_out(
 @dataclass
 class _Crop:
     piece: Piece
+    optics: Optics
     hidden: np.ndarray
     apart: np.ndarray  # hidden, sharing no noise with what is shown, and no outlier
     outliers: np.ndarray
@@ -64,6 +68,7 @@ class Trials:
         request: Request,
         backend: Backend,
         pieces: list[Piece],
+        regions: list[tuple[slice, ...]],
         suspect: list[np.ndarray],
         reach: tuple[int, ...],
         levels: Levels,
@@ -77,9 +82,12 @@ class Trials:
             inner, scored = self._inner(hidden.shape), np.zeros(apart.shape, bool)
             scored[inner] = apart[inner]
             observed = (piece.image - piece.background)[scored].astype(np.float64) / levels.peak
-            planes = slice(inner[1].start * step, (inner[1].stop - 1) * step + 1)
-            result = (inner[0], planes, *inner[2:])
-            self._crops.append(_Crop(piece, hidden, apart, outliers, scored, observed, result))
+            margins = [part.start * k for part, k in zip(inner[1:], (step, 1, 1), strict=True)]
+            result = (inner[0], *(slice(margin, -margin or None) for margin in margins))
+            optics = request.optics.within(regions[seed])
+            self._crops.append(
+                _Crop(piece, optics, hidden, apart, outliers, scored, observed, result)
+            )
         self._observed = np.concatenate([crop.observed for crop in self._crops])
 
     @property
@@ -105,6 +113,7 @@ class Trials:
             error = float(((predicted - self._observed) ** 2).sum()) + 1e-30
             if error < least * (1 - _LEAST_PLAIN_PROGRESS):
                 least, stale, self.plain_iterations = error, 0, iteration
+                self.variance = float(np.median((predicted - self._observed) ** 2)) / _MEDIAN_SQUARE
                 self.gain = error / float((predicted + self._lift).sum())
             elif (stale := stale + 1) == _PATIENCE:
                 break
@@ -190,7 +199,7 @@ class Trials:
     def _problem(self, crop: _Crop, shown: np.ndarray, method: Method) -> Problem:
         request = self._request
         piece = crop.piece._replace(mask=np.broadcast_to(shown, crop.piece.image.shape))
-        recording = Recording.of(self._backend, request.optics, piece, request.dtype, self._levels)
+        recording = Recording.of(self._backend, crop.optics, piece, request.dtype, self._levels)
         return recording.into_problem(method)
 
     def _predicted(self, crop: _Crop, problem: Problem, estimate: Array) -> np.ndarray:
@@ -211,7 +220,13 @@ class Trials:
 def _run(
     method: Method, problems: list[Problem], stops: list[int]
 ) -> Iterator[tuple[int, list[Array]]]:
-    runs = [method._completed()._steps(problem) for problem in problems]
+    runs = [_without_end(method._completed()._steps(problem)) for problem in problems]
     for iteration, estimates in enumerate(islice(zip(*runs, strict=True), stops[-1]), 1):
         if iteration in stops:
             yield iteration, list(estimates)
+
+
+def _without_end(steps: Iterator[Array]) -> Iterator[Array]:
+    for estimate in steps:
+        yield estimate
+    yield from repeat(estimate)

@@ -11,7 +11,9 @@ from gpudeconv._errors import warn
 from gpudeconv.backend import Array, get_backend
 from gpudeconv.methods import Method, intensities
 from gpudeconv.methods.base import Evidence
+from gpudeconv.methods.intensities import Levels
 from gpudeconv.methods.problem import PEAK
+from gpudeconv.operators import UniformBlur
 from gpudeconv.psf._measuring import widths
 from gpudeconv.tasks import noise
 from gpudeconv.tasks.feed import Feed, Piece
@@ -26,6 +28,7 @@ _PSF_STEP, _LEAST_PSF_SCALE = 0.04, 0.6
 _SPIKY, _SINGLE_VOXELS = 0.75, 1.5  # as `Trials.roughness`
 _SIGNIFICANCE = 2.0  # standard errors
 _LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE = 4, 5e-5
+_IMPULSE_SHARE = 0.03  # from which on outliers hide each other
 
 
 def tune(
@@ -80,7 +83,7 @@ def tune(
 
 def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
     method, backend = request.method, get_backend(request.device)
-    if not (free := method._open()):
+    if not method._open():
         return method._completed()
     found = found or survey(feed)
     channels, levels = feed.shape[0], found.levels
@@ -91,9 +94,21 @@ def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
 
     regions = crops.choose(found.energy, feed.shape[1:], request.optics, fits)
     pieces = [Piece(piece.values(), None, piece.background) for piece in map(feed.read, regions)]
-    faults = _Faults.of(pieces, levels.peak)
+    return tuned_on(request, pieces, regions, Faults.of(pieces, levels.peak), levels)
+
+
+def tuned_on(
+    request: Request,
+    pieces: list[Piece],
+    regions: list[crops.Crop],
+    faults: "Faults",
+    levels: Levels,
+) -> Method:
+    method, backend, free = request.method, get_backend(request.device), request.method._open()
+    if not isinstance(request.optics.blur, UniformBlur):
+        free -= {"psf_scale"}
     with backend.active():
-        trials = Trials(request, backend, pieces, faults.suspect, faults.reach, levels)
+        trials = Trials(request, backend, pieces, regions, faults.suspect, faults.reach, levels)
         if not trials.has_evidence:
             return method._completed()
 
@@ -106,6 +121,7 @@ def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
             evidence = Evidence(
                 brightness=bright * scale,
                 gain=gain * scale,
+                variance=trials.variance * (levels.peak * scale) ** 2,
                 photons=bright**2 / (gain * (bright + levels.depth)),
                 width=psf_scale * min(width * step for width, step in lateral),
                 outliers=faults.outliers,
@@ -163,7 +179,7 @@ def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]
     return best
 
 
-class _Faults(NamedTuple):
+class Faults(NamedTuple):
     """How the crops' noise departs from independent photon noise."""
 
     suspect: list[np.ndarray]  # the voxels that look hot or dead
@@ -172,10 +188,14 @@ class _Faults(NamedTuple):
     brightness: float  # the peak without the outliers
 
     @classmethod
-    def of(cls, pieces: list[Piece], peak: float) -> "_Faults":
+    def of(cls, pieces: list[Piece], peak: float) -> "Faults":
         suspect = [np.array(list(map(noise.outliers, piece.image))) for piece in pieces]
         count, size = sum(int(s.sum()) for s in suspect), sum(s.size for s in suspect)
         outliers = count >= max(_LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE * size)
+        if outliers:
+            wider = [np.array(list(map(noise.impulses, piece.image))) for piece in pieces]
+            if sum(int(found.sum()) for found in wider) > _IMPULSE_SHARE * size:
+                suspect = [np.logical_or(*pair) for pair in zip(suspect, wider, strict=True)]
         signals = [
             np.where(s, np.nan, p.image - p.background)
             for s, p in zip(suspect, pieces, strict=True)

@@ -1,0 +1,38 @@
+"""Welk 2010, section 4: camera shake and impulse noise."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+import gpudeconv as gd
+from bench import scenes
+
+
+def camera():
+    return data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3))
+
+
+def shaken(size, share):
+    """Blurred periodically, as in the paper, which the solvers are not told."""
+    kernels = np.load(scenes.DATA / "photos/shake_kernels.npz")
+    psf = next(kernel for kernel in kernels.values() if len(kernel) == size)
+    rng, image = np.random.default_rng(0), ndimage.convolve(camera(), psf / psf.sum(), mode="wrap")
+    return np.where(rng.random(image.shape) < share, rng.uniform(0, 255, image.shape), image), psf
+
+
+def decibels(result):
+    return 10 * np.log10(camera().var() / (camera() - result).var())
+
+
+@pytest.mark.skipif(not scenes.DATA.is_dir(), reason="needs the shake kernels")
+@pytest.mark.parametrize(("size", "share"), [(13, 0.15), (27, 0.3)])
+def test_impulse_noise(benchmark, report, size, share):
+    image, psf = benchmark.pedantic(shaken, (size, share))
+    report(f"recorded {decibels(image):.2f} dB")
+    for method in ("rrrl", "variational"):
+        with warnings.catch_warnings(action="ignore"):
+            method = gd.tune(image, psf, method)
+            report(f"{decibels(gd.deconvolve(image, psf, method)):.2f} dB, {method}")

@@ -1,0 +1,116 @@
+"""Blume 2007, chapter 7, and two orthogonal stacks."""
+
+import time
+import warnings
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.signal import fftconvolve
+from skimage import color, data
+
+import gpudeconv as gd
+from bench import scenes
+from bench.test_impulses import camera
+from gpudeconv.tasks import phantoms
+
+BAR = np.ones((1, 7)) / 7
+HOOK = np.array([[0, 0, 0, 0, 1], [0, 0, 0, 0, 2], [1, 2, 3, 3, 2], [0] * 5, [0] * 5]) / 14
+
+
+def turn(degrees, size):
+    cos, sin, centre = np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), (size - 1) / 2
+    linear = np.array([[cos, sin], [-sin, cos]]).round(12)
+    return np.block([[linear, (centre - linear @ [centre, centre])[:, None]], [0, 0, 1]])
+
+
+def blind(truth, blur, angles, decibels, **options):
+    """The percentage error where all views overlap, the seconds, and the result."""
+    matrices, rng = [turn(angle, len(truth)) for angle in angles], np.random.default_rng(0)
+    views = np.array([blur(ndimage.affine_transform(truth, matrix)) for matrix in matrices])
+    views += rng.normal(0, np.sqrt(np.mean(views**2) / 10 ** (decibels / 10)), views.shape)
+    ones = np.ones_like(truth)
+    shared = np.all(
+        [ndimage.affine_transform(ones, np.linalg.inv(m), order=0) for m in matrices], 0
+    )
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        found = gd.deconvolve_views(list(views), matrices, **options)
+    error = 100 * np.sum((found.image - truth)[shared] ** 2) / np.sum(truth[shared] ** 2)
+    return error, time.perf_counter() - start, found
+
+
+def photo(name):
+    if name == "camera":
+        return camera()
+    grey = 255 * color.rgb2gray(data.astronaut()) if name == "astronaut" else 1.0 * data.brick()
+    return grey.reshape(256, 2, 256, 2).mean(axis=(1, 3))
+
+
+@pytest.mark.parametrize(
+    ("name", "psf", "angles", "decibels"),
+    [
+        *(("camera", "bar", (0, 90), decibels) for decibels in (50, 40, 30, 20, 10)),
+        ("camera", "bar", (0, 45), 50),
+        ("camera", "bar", (0, 45, 90, 135), 10),
+        ("camera", "hook", (0, 90), 40),
+        ("astronaut", "bar", (0, 90), 40),
+        ("brick", "hook", (0, 90), 40),
+    ],
+    ids=str,
+)
+def test_an_unknown_psf(benchmark, report, name, psf, angles, decibels):
+    kernel = {"bar": BAR, "hook": HOOK}[psf]
+    arguments = photo(name), lambda image: ndimage.convolve(image, kernel), angles, decibels
+    error, seconds, _ = benchmark.pedantic(blind, arguments)
+    report(f"{error:.3f} % in {seconds:.0f} s")
+
+
+def turning_gaussian(image):
+    """7 × 7, with standard deviations of 2 and 0.7, turning by 180° from corner to corner."""
+    angle, total = np.pi * np.add.outer(*[np.linspace(0, 0.5, len(image) + 6)] * 2), 0
+    y, x = np.mgrid[-3:4, -3:4][..., None, None]
+    along, across = y * np.sin(angle) + x * np.cos(angle), y * np.cos(angle) - x * np.sin(angle)
+    weights = np.exp(-0.5 * ((along / 2) ** 2 + (across / 0.7) ** 2))
+    weights *= np.pad(image, 3, "symmetric") / weights.sum(axis=(0, 1))
+    for row, column in np.ndindex(7, 7):
+        total += np.roll(weights[row, column], (row - 3, column - 3), (0, 1))
+    return total[3:-3, 3:-3]
+
+
+@pytest.mark.parametrize("decibels", [50, 20])
+def test_a_psf_that_turns(benchmark, report, decibels):
+    truth = 255 * np.random.default_rng(1).random((96, 96))
+    arguments = truth, turning_gaussian, (0, 45, 90, 135), decibels
+    options = {"psf_shape": (7, 7), "psf_grid": (7, 7)}
+    error, seconds, _ = benchmark.pedantic(blind, arguments, options)
+    report(f"{error:.2f} % in {seconds:.0f} s")
+
+
+def test_two_orthogonal_stacks(benchmark, report):
+    rng, psf, field = np.random.default_rng(0), gd.psf.gaussian((3.6, 1.2, 1.2)).data, (160,) * 3
+    scene = phantoms.filaments(field, rng) + 0.05 * scenes.blobs(field, rng)
+    inside, turned = (slice(16, -16),) * 3, np.rot90(scene, 1, (0, 2))
+    light = [np.maximum(fftconvolve(each, psf, "same")[inside], 0) for each in (scene, turned)]
+    scale = 200 / np.quantile(light[0], 0.999)
+    views, truth = [rng.poisson(scale * each) for each in light], scale * scene[inside]
+    matrices = [np.eye(4), np.array([[0, 0, 1, 0], [0, 1, 0, 0], [-1, 0, 0, 127], [0, 0, 0, 1]])]
+
+    def widths(image):
+        """Of the autocorrelation's peak along each axis, over the truth's."""
+        slopes = [[np.diff(a, axis=axis).std() for axis in range(3)] for a in (truth, image)]
+        return np.divide(*slopes).round(2)
+
+    def fused(label, **options):
+        start = time.perf_counter()
+        image = gd.deconvolve_views(views, matrices, **options).image
+        ratio, seconds = phantoms.signal_to_error(image, truth), time.perf_counter() - start
+        report(
+            f"{label}: {ratio:.2f} dB in {seconds:.0f} s; slopes, true over found {widths(image)}"
+        )
+
+    benchmark.pedantic(fused, ("known",), {"psf": psf})
+    fused("blind")
+    for view, own in zip(views, (truth, np.rot90(truth, 1, (0, 2))), strict=True):
+        alone = gd.deconvolve(view, psf)
+        report(f"one view: {phantoms.signal_to_error(alone, own):.2f} dB")

@@ -1,0 +1,85 @@
+"""Landweber's and Van Cittert's iterations."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array
+from gpudeconv.methods.base import Check, Method, one_of
+from gpudeconv.methods.conjugate import dot
+from gpudeconv.methods.least_squares import LeastSquares, Misfit
+from gpudeconv.methods.problem import Problem
+
+_LONGEST_STEP = 1.99
+
+
+def _step(name: str, value: Any) -> float:
+    if _checks.positive(name, value) >= 2:
+        raise ArgumentError(f"{name} must be less than 2, or the iteration diverges; not {value}.")
+    return float(value)
+
+
+@dataclass(frozen=True, repr=False)
+class Landweber(LeastSquares):
+    """Gradient descent on the squared misfit, regularised by stopping early.
+
+    Short name ``"landweber"``. It starts from the image, and the result can be negative.
+
+    Parameters
+    ----------
+    iterations : int, optional
+    scheme : {"classic", "van-cittert"}
+        ``"van-cittert"`` adds the residual itself instead of its adjoint. It needs far fewer
+        steps, but amplifies noise, and diverges for blurs such as a disc or a streak.
+    tau : float
+        The step, below 2, in units of one over a bound on the blur's squared norm.
+    adaptive : bool
+        Scale each step by the residual's norm over its last one, equation (2.8) of [1]_.
+
+    References
+    ----------
+    .. [1] Sastry, "Computationally efficient methods for shift-variant image restoration in two
+       and three dimensions" (thesis), 2011.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> gd.Landweber(8, scheme="van-cittert", tau=1)
+    Landweber(iterations=8, scheme='van-cittert', tau=1.0)
+    """
+
+    _: KW_ONLY
+    scheme: str = "classic"
+    tau: float = 1.5
+    adaptive: bool = False
+
+    name: ClassVar[str] = "landweber"
+    _CHECKS: ClassVar[Mapping[str, Check]] = {
+        **Method._CHECKS,
+        "scheme": one_of("classic", "van-cittert"),
+        "tau": _step,
+        "adaptive": _checks.flag,
+    }
+    _DEFAULTS: ClassVar[Mapping[str, Any]] = {"iterations": 20}
+
+    def _steps(self, problem: Problem) -> Iterator[Array]:
+        xp, misfit, last = problem.backend.xp, Misfit(problem), 0.0
+        estimate = misfit.extended(misfit.image())
+        # The largest row sum times the largest column sum bounds the squared norm.
+        rows = float(problem.blur.forward(xp.ones(problem.shape, problem.dtype)).max())
+        classic = self.scheme == "classic"
+        bound = rows * float(problem.sensitivity.max()) if classic else rows
+        while True:
+            residual, step = misfit.residual(estimate), self.tau
+            if self.adaptive:
+                norm = math.sqrt(dot(xp, residual, residual))
+                step, last = min(step * norm / last, _LONGEST_STEP) if last else step, norm
+            residual *= step / bound
+            estimate += problem.blur.adjoint(residual) if classic else misfit.extended(residual)
+            yield estimate
+
+    def _volumes(self) -> tuple[int, int, int]:
+        return 3, 0, 4

@@ -1,0 +1,183 @@
+"""The four variants, and when they stop."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array
+from gpudeconv.methods.base import Check, Method, one_of
+from gpudeconv.methods.conjugate import dot
+from gpudeconv.methods.least_squares import LeastSquares, Misfit
+from gpudeconv.methods.problem import Problem
+from gpudeconv.methods.rao.derivatives import FILTERS
+from gpudeconv.methods.rao.moments import Moments
+from gpudeconv.methods.rao.transforms import Extrapolation, MultiInterval, SingleInterval
+from gpudeconv.operators import Frame
+from gpudeconv.operators.grain import smoothed
+from gpudeconv.regularisers.anisotropic import gaussian_taps
+
+_LEAST_PROGRESS = 0.02  # of the squared misfit
+# How much a squared step may exceed the last. The iterative series grows before it fails.
+_MOST_GROWTH = {"iterative": 4.0}
+_LANDWEBER_STEP = 0.5
+
+
+def _order(name: str, value: Any) -> int:
+    if _checks.integer(name, value) not in (2, 3):
+        raise ArgumentError(f"{name} must be 2 or 3, not {value}.")
+    return int(value)
+
+
+@dataclass(frozen=True, repr=False)
+class RaoTransform(LeastSquares):
+    """Undo a small, smoothly changing blur locally, from the image's derivatives [1]_.
+
+    Short name ``"rao"``. It is fast and rough: for photographs with little noise. The result can
+    be negative.
+
+    Parameters
+    ----------
+    iterations : int, optional
+        At most; by default 12. It stops by itself when a step no longer explains the image better.
+    variant : {"iterative", "single", "multi", "landweber"}
+        ``"single"`` is one step. ``"multi"`` is the most exact, and takes the most time and memory.
+    order : {2, 3}
+        Of the Taylor series.
+    derivatives : {"smooth", "cubic"}
+        Holoborodko's noise-robust filter, or a cubic fitted to 5 × 5 pixels.
+    sigma : float, optional
+        Gaussian smoothing of the image first, in pixels. By default from its noise.
+    stride : int
+        For ``"multi"``: solve only at the centres of blocks of this side, and extrapolate.
+
+    References
+    ----------
+    .. [1] Sastry, "Computationally efficient methods for shift-variant image restoration in two
+       and three dimensions" (thesis), 2011.
+
+    Examples
+    --------
+    >>> import numpy as np, gpudeconv as gd
+    >>> waves, blur = np.tile(2 + np.sin(np.arange(96) / 4), (32, 1)), gd.DefocusBlur(2)
+    >>> sharp = gd.deconvolve(gd.convolve(waves, blur), blur, gd.RaoTransform(variant="multi"))
+    >>> bool(abs(sharp - waves)[:, 20:-20].max() < 0.01)
+    True
+    """
+
+    _: KW_ONLY
+    variant: str = "iterative"
+    order: int = 3
+    derivatives: str = "smooth"
+    sigma: float | None = None
+    stride: int = 1
+
+    name: ClassVar[str] = "rao"
+    _CHECKS: ClassVar[Mapping[str, Check]] = {
+        **Method._CHECKS,
+        "variant": one_of("single", "multi", "iterative", "landweber"),
+        "order": _order,
+        "derivatives": one_of(*FILTERS),
+        "sigma": _checks.non_negative,
+        "stride": _checks.integer,
+    }
+    _DEFAULTS: ClassVar[Mapping[str, Any]] = {"iterations": 12}
+    _TUNED: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stride > 1 and self.variant != "multi":
+            raise ArgumentError(f"stride={self.stride} needs variant='multi'.")
+
+    def _steps(self, problem: Problem) -> Iterator[Array]:
+        backend, misfit = problem.backend, Misfit(problem)
+        boundary = "periodic" if problem.grid.periodic else "mirror"
+        frame = Frame(problem.data.shape, problem.dtype, boundary, problem.blur.axes[0].step)
+        moments = Moments(backend, problem.model, frame, self.order)
+        image = self._smoothed(problem, misfit.image(), moments)
+        step, fit = self._stepper(problem, moments, frame, image), _fit(problem, misfit, moments)
+
+        estimate, error, size = image, fit(image), math.inf
+        while True:
+            change = step(estimate)
+            allowed = size * _MOST_GROWTH.get(self.variant, 0.8)
+            size = dot(backend.xp, change, change)
+            candidate = estimate + change
+            before, error = error, fit(candidate)
+            if not error < before * (1 - _LEAST_PROGRESS) or size > allowed:
+                yield misfit.extended(estimate)
+                return
+            estimate = candidate
+            yield misfit.extended(estimate)
+            if self.variant == "single":
+                return
+
+    def _stepper(
+        self, problem: Problem, moments: Moments, frame: Frame, image: Array
+    ) -> Callable[[Array], Array]:
+        """What to add to an estimate."""
+        backend, kind = problem.backend, self.derivatives
+        single = SingleInterval(backend, moments, frame, kind)
+        if self.variant == "single":
+            return lambda estimate: single.inverse()(image) - estimate
+        if self.variant == "multi":
+            multi = MultiInterval(backend, moments, frame, kind, self.stride)
+            inverse: Callable[[Array], Array] = (
+                Extrapolation(backend, single.inverse_row(), multi, frame)
+                if self.stride > 1
+                else single.inverse()
+            )
+            return lambda estimate: inverse(image[(..., *multi.centres)] - multi(estimate))
+        forward, last = single.forward(), 0.0
+        if self.variant == "iterative":  # equation (4.5)
+            return lambda estimate: (image - forward(estimate)) / single.own
+
+        def landweber(estimate: Array) -> Array:
+            nonlocal last
+            residual = image - forward(estimate)
+            norm = math.sqrt(dot(backend.xp, residual, residual))
+            ratio, last = min(norm / last, 1) if last else 1, norm
+            return residual * (_LANDWEBER_STEP * ratio)
+
+        return landweber
+
+    def _smoothed(self, problem: Problem, image: Array, moments: Moments) -> Array:
+        widths = [self.sigma or 0.0] * 3
+        if self.sigma is None:
+            share = _noise_share(problem, image, moments.active)
+            widths = [1.2 * spread * share**0.4 for spread in moments.spreads]
+        filters = [
+            problem.backend.asarray(gaussian_taps(width * used).astype(problem.dtype))
+            for width, used in zip(widths, moments.active, strict=True)
+        ]
+        return smoothed(problem.backend, image, filters, problem.grid)
+
+    def _volumes(self) -> tuple[int, int, int]:
+        # As for a stack, which has 20 derivatives and 27 intervals.
+        return 2, 0, 110 + 540 // self.stride**2 * (self.variant == "multi")
+
+
+def _fit(problem: Problem, misfit: Misfit, moments: Moments) -> Callable[[Array], float]:
+    """The squared misfit under the true blur, away from the border."""
+    sizes = zip(moments.spreads, problem.data.shape[1:], strict=True)
+    inner = [slice(m := min(math.ceil(3 * spread), size // 4), size - m) for spread, size in sizes]
+
+    def fit(estimate: Array) -> float:
+        residual = misfit.residual(misfit.extended(estimate))[(..., *inner)]
+        return float((residual * residual).sum(dtype=np.float64))
+
+    return fit
+
+
+def _noise_share(problem: Problem, image: Array, active: list[bool]) -> float:
+    """The noise's standard deviation over the image's, from detail that no blur passes."""
+    xp, detail = problem.backend.xp, image
+    for axis in (1, 2, 3):
+        if active[axis - 1] and image.shape[axis] > 8:
+            detail = xp.diff(detail, 3, axis) / math.sqrt(20)
+    noise = math.sqrt(math.pi / 2) * float(abs(detail).mean()) if detail is not image else 0.0
+    return min(noise / (float(image.std()) or 1.0), 1.0)

@@ -1,0 +1,176 @@
+"""Variational deconvolution."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from itertools import islice
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array
+from gpudeconv.methods.base import Check, Evidence, Method, one_of, rounded
+from gpudeconv.methods.conjugate import conjugate_gradients
+from gpudeconv.methods.least_squares import LeastSquares, Misfit
+from gpudeconv.methods.problem import Problem
+from gpudeconv.regularisers import PENALISERS, IsotropicDiffusion
+
+
+def _interval(name: str, value: Any) -> tuple[float, float]:
+    pair = (None, None) if value is None else value
+    if isinstance(pair, str) or not np.iterable(pair) or len(pair := tuple(pair)) != 2:
+        raise ArgumentError(f"{name} must be (lowest, highest) or None, not {value!r}.")
+    low, high = (
+        limit if given is None or given == limit else _checks.finite(name, given)
+        for given, limit in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if low >= high:
+        raise ArgumentError(f"{name}={value!r} is empty; the lowest value comes first.")
+    return low, high
+
+
+@dataclass(frozen=True, repr=False)
+class Variational(LeastSquares):
+    """Minimise the squared or robust misfit plus an edge-preserving penalty [1]_.
+
+    Short name ``"variational"``. It suits noise that does not depend on the brightness, as in
+    photographs. Channels share their edges and their outliers.
+
+    Parameters
+    ----------
+    iterations : int, optional
+        How often the weights and diffusivities are renewed; by default 20.
+    alpha, penaliser, contrast, peak
+        As for `RobustRL`.
+    robust : bool, optional
+        Weigh each voxel by ``1 / sqrt(1 + residual**2 / beta)``.
+    beta : float, optional
+    bounds : (lowest, highest) or None
+        For the result, in the image's units. Either may be None. By default it is not negative.
+    sweeps : int, optional
+        Conjugate gradient steps in an iteration; by default 8.
+
+    References
+    ----------
+    .. [1] Welk, "Robust variational approaches to positivity-constrained image
+       deconvolution", 2010.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> gd.Variational(penaliser="total-variation", bounds=(0, 255))
+    Variational(penaliser='total-variation', bounds=(0.0, 255.0))
+    """
+
+    _: KW_ONLY
+    alpha: float | None = None
+    penaliser: str = "charbonnier"
+    contrast: float | None = None
+    robust: bool | None = None
+    beta: float | None = None
+    bounds: tuple[float | None, float | None] | None = (0.0, math.inf)
+    sweeps: int | None = None
+    peak: float | None = None
+
+    name: ClassVar[str] = "variational"
+    _CHECKS: ClassVar[Mapping[str, Check]] = {
+        **Method._CHECKS,
+        "alpha": _checks.non_negative,
+        "penaliser": one_of(*PENALISERS),
+        "contrast": _checks.positive,
+        "robust": _checks.flag,
+        "beta": _checks.positive,
+        "bounds": _interval,
+        "sweeps": _checks.integer,
+        "peak": _checks.positive,
+    }
+    _DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "iterations": 20,
+        "alpha": 0.02,
+        "contrast": 3.0,
+        "robust": False,
+        "beta": 4.0,
+        "sweeps": 8,
+    }
+    _TUNED: ClassVar[tuple[str, ...]] = ("alpha", "contrast", "robust")
+
+    def _open(self) -> set[str]:
+        free = super()._open() - ({"contrast"} if self.penaliser == "tikhonov" else set())
+        return free | {"beta"} if self.beta is None and "alpha" in free else free
+
+    def _guessed(self, evidence: Evidence) -> Self:
+        convex = self.penaliser in ("charbonnier", "total-variation")
+        contrast = self.contrast or (2.0 if convex else 10.0)
+        # The weight that total variation would have.
+        strength = max(0.1 * evidence.variance**0.75, 1e-3)
+        alpha = strength * (2 if self.penaliser == "total-variation" else 1 / contrast)
+        guesses = rounded(alpha=alpha, contrast=contrast, beta=max(evidence.variance, 0.01))
+        return self._filled(robust=evidence.outliers, **guesses)._completed()
+
+    def _steps(self, problem: Problem) -> Iterator[Array]:
+        descent = LaggedDescent(self, problem)
+        estimate = descent.bounded(descent.misfit.smooth_start())
+        while True:
+            yield descent.improved(estimate)
+
+    def _volumes(self) -> tuple[int, int, int]:
+        return 9, 2, 5
+
+
+class LaggedDescent:
+    """Freezes the weights and diffusivities, and solves the linear system that is left.
+
+    Voxels that press against a bound sit that solve out.
+    """
+
+    def __init__(self, method: Variational, problem: Problem) -> None:
+        self._settings: Any = method
+        self._problem, self._xp, self.misfit = problem, problem.backend.xp, Misfit(problem)
+        self._diffusion = IsotropicDiffusion(
+            problem.backend, problem.grid, problem.sensitivity, *self._penalty
+        )
+        # A hair inside, so that rounding cannot take the result out.
+        low, high = (limit / problem.unit for limit in self._settings.bounds)
+        self._low = low * (1 + math.copysign(1e-6, low))
+        self._high = high * (1 - math.copysign(1e-6, high))
+
+    def bounded(self, estimate: Array) -> Array:
+        return self._xp.clip(estimate, self._low, self._high, out=estimate)
+
+    def improved(self, estimate: Array) -> Array:
+        """In place."""
+        problem, xp, alpha = self._problem, self._xp, self._settings.alpha
+        residual, weights = self.misfit.residual(estimate), self.misfit.recorded
+        if self._settings.robust:
+            squares = (residual * residual).sum(axis=0, keepdims=True)
+            weights = weights / xp.sqrt(1 + squares / self._settings.beta)
+        descent = problem.empty()
+        self._diffusion.steer(estimate, descent)
+        self._diffusion.divergence(descent, estimate)
+        descent *= alpha
+        descent += problem.blur.adjoint(weights * residual)
+        del residual
+
+        free = ((estimate > self._low) | (descent > 0)) & ((estimate < self._high) | (descent < 0))
+        weight = problem.blur.adjoint(weights) if self._settings.robust else problem.sensitivity
+        inverse = free / (
+            problem.sharpness * xp.maximum(weight, 1e-3) + alpha * self._diffusion.diagonal()
+        )
+
+        def matrix(field: Array) -> Array:
+            result = problem.empty()
+            self._diffusion.divergence(result, field)
+            result *= -alpha
+            result += self.misfit.normal(field, weights)
+            return result
+
+        steps = conjugate_gradients(xp, matrix, estimate, descent, lambda field: field * inverse)
+        for _ in islice(steps, self._settings.sweeps):
+            pass
+        return self.bounded(estimate)
+
+    @property
+    def _penalty(self) -> tuple[str, float]:
+        return self._settings.penaliser, self._settings.contrast

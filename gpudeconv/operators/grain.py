@@ -1,0 +1,52 @@
+"""An object that is built from small blobs instead of single voxels."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpudeconv.backend import Array, Backend, Grid
+from gpudeconv.operators.base import Operator
+
+
+def grain_filters(grain: float, shape: Sequence[int]) -> list[np.ndarray]:
+    """One filter an axis, whose standard deviation is exactly `grain`, however small."""
+    passes, taps = math.ceil(2 * grain**2), np.ones(1)
+    for _ in range(passes):
+        side = grain**2 / passes / 2
+        taps = np.convolve(taps, [side, 1 - 2 * side, side])
+    return [taps if size > 1 else np.ones(1) for size in shape] if grain else []
+
+
+def widened(kernel: np.ndarray, filters: Sequence[np.ndarray]) -> np.ndarray:
+    """The kernel that does the smoothing too."""
+    from scipy.ndimage import convolve1d
+
+    for axis, taps in enumerate(filters):
+        margins = [(len(taps) // 2 * (other == axis),) * 2 for other in range(3)]
+        kernel = convolve1d(np.pad(kernel, margins), taps, axis, mode="constant")
+    return kernel
+
+
+def smoothed(backend: Backend, field: Array, filters: Sequence[Array], grid: Grid) -> Array:
+    """A new field. This is its own adjoint."""
+    result, scratch = field.copy(), backend.xp.empty(field.shape[1:], field.dtype)
+    for channel in range(len(field)):
+        backend.smooth(result[channel], result[channel], filters, grid, scratch)
+    return result
+
+
+class Grained:
+    """Smooth, then blur: for operators whose kernel cannot take the smoothing in."""
+
+    def __init__(
+        self, backend: Backend, blur: Operator, filters: Sequence[Array], grid: Grid
+    ) -> None:
+        self.axes, self._blur = blur.axes, blur
+        self._smoothed = lambda field: smoothed(backend, field, filters, grid)
+
+    def forward(self, field: Array) -> Array:
+        return self._blur.forward(self._smoothed(field))
+
+    def adjoint(self, field: Array) -> Array:
+        return self._smoothed(self._blur.adjoint(field))

@@ -1,0 +1,117 @@
+"""Several views of one object, each warped and then blurred. Their data lie end to end."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpudeconv.backend import Array, Axis, Backend, Warp
+from gpudeconv.operators.base import Blur, Frame, object_shape
+
+
+class Placement(NamedTuple):
+    """A view's voxel o shows the result at matrix @ (*o, 1) + shifts[:, *o]."""
+
+    shape: tuple[int, ...]
+    matrix: np.ndarray  # 3 × 4
+    shifts: np.ndarray | None = None
+
+    def positions(self, axis: int) -> np.ndarray:
+        """Along one axis of the result, for each voxel; they broadcast to the view."""
+        row, lines = self.matrix[axis], np.ogrid[tuple(map(slice, self.shape))]
+        terms = (np.float32(k) * np.float32(line) for k, line in zip(row, lines, strict=False) if k)
+        return np.asarray(sum(terms, row[3] if self.shifts is None else self.shifts[axis] + row[3]))
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The lengths of a voxel's sides, in the result's voxels."""
+        return np.linalg.norm(self.matrix[:, :3], axis=0)
+
+
+class Sight(NamedTuple):
+    placement: Placement
+    blur: Blur
+    upsample: int = 1  # the blur is on a grid with this many planes to one of the view's
+
+    def frame(self, dtype: np.dtype) -> Frame:
+        return Frame((1, *self.placement.shape), dtype, "open", self.upsample)
+
+
+@dataclass(frozen=True, eq=False)
+class ViewsBlur(Blur):
+    kernel: np.ndarray
+    sights: tuple[Sight, ...]
+    shape: tuple[int, ...]  # of the result
+    cubic: bool  # interpolation is then more exact, but can be negative
+
+    def axes(self, frame: Frame) -> tuple[Axis, ...]:
+        reaches = [
+            abs(sight.placement.matrix[:, :3])
+            @ (np.array(sight.blur.kernel.shape) // 2 / (sight.upsample, 1, 1))
+            for sight in self.sights
+        ]
+        margins = np.ceil(np.max(reaches, axis=0) - 1e-6).astype(int).tolist()
+        return tuple(Axis(n, 2 * m + 1, "open") for n, m in zip(self.shape, margins, strict=True))
+
+    def operator(self, backend: Backend, frame: Frame) -> "Views":
+        return Views(backend, self, frame)
+
+    def size(self, backend: Backend, frame: Frame) -> int:
+        own = math.prod(object_shape(self.axes(frame), 1)) + math.prod(frame.shape)
+        return own + sum(2 * s.blur.size(backend, s.frame(frame.dtype)) for s in self.sights)
+
+
+class Views:
+    def __init__(self, backend: Backend, blur: ViewsBlur, frame: Frame) -> None:
+        self.axes, self._backend, xp = blur.axes(frame), backend, backend.xp
+        self.blurs = [
+            sight.blur.operator(backend, sight.frame(frame.dtype)) for sight in blur.sights
+        ]
+        self._warps = [
+            self._warp(sight.placement, own.axes, blur.cubic, frame.dtype)
+            for sight, own in zip(blur.sights, self.blurs, strict=True)
+        ]
+        self._shapes = [(1, *sight.placement.shape) for sight in blur.sights]
+        self._starts = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
+        self._warped = [xp.empty(object_shape(own.axes, 1), frame.dtype) for own in self.blurs]
+        self._object = xp.empty(object_shape(self.axes, 1), frame.dtype)
+        self._data = xp.empty(frame.shape, frame.dtype)
+
+    def warped(self, view: int, field: Array) -> Array:
+        """The object as this view would show it without blur, with the blur's margin."""
+        self._backend.warp(self._warped[view][0], field[0], self._warps[view], False)
+        return self._warped[view]
+
+    def part(self, view: int, data: Array) -> Array:
+        """One view's share of a field of data, which it shares its memory with."""
+        start, stop = self._starts[view : view + 2]
+        return data.reshape(-1)[start:stop].reshape(self._shapes[view])
+
+    def forward(self, field: Array) -> Array:
+        for view, blur in enumerate(self.blurs):
+            self.part(view, self._data)[...] = blur.forward(self.warped(view, field))
+        return self._data
+
+    def adjoint(self, field: Array) -> Array:
+        self._object.fill(0)
+        for view, blur in enumerate(self.blurs):
+            part = self.part(view, field)
+            spread = blur.adjoint(part.copy() if self._starts[view] % 2 else part)  # for cuFFT
+            self._backend.warp(spread[0], self._object[0], self._warps[view], True)
+        return self._object
+
+    def _warp(
+        self, placement: Placement, axes: tuple[Axis, ...], cubic: bool, dtype: np.dtype
+    ) -> Warp:
+        """From the blur's grid, with its margin, to the object's, with its own."""
+        matrix, shifts = placement.matrix.copy(), placement.shifts
+        matrix[:, :3] /= [axis.step for axis in axes]
+        matrix[:, 3] -= matrix[:, :3] @ [axis.interior.start for axis in axes]
+        matrix[:, 3] += [axis.interior.start for axis in self.axes]
+        on_grid = shifts is None and np.allclose(matrix, matrix.round(), rtol=0, atol=1e-6)
+        if shifts is not None:
+            margins = [(a.interior.start, a.object_size - a.interior.stop) for a in axes]
+            shifts = self._backend.asarray(np.pad(shifts, [(0, 0), *margins], "edge").astype(dtype))
+        taps = 1 if on_grid else 2 if not cubic else 6 if self.axes[0].object_size == 1 else 4
+        return Warp(self._backend.asarray(matrix.astype(dtype)), shifts, taps)

@@ -1,0 +1,156 @@
+"""Estimating the PSF by alternating between it and the image (Blume 2007, section 6.2)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpudeconv._errors import warn
+from gpudeconv.backend import Array, Backend
+from gpudeconv.methods import Variational
+from gpudeconv.methods.problem import PEAK
+from gpudeconv.methods.variational import LaggedDescent
+from gpudeconv.operators import Blur, UniformBlur, VaryingBlur
+from gpudeconv.operators.grain import grain_filters
+from gpudeconv.operators.mixtures import GridMixture, low_rank
+from gpudeconv.tasks.views import psf_step
+from gpudeconv.tasks.views.scene import Scene
+from gpudeconv.tasks.views.spectra import Spectra
+
+_MOST_ROUNDS, _LEAST_CHANGE = 40, 0.004  # the share of the PSF's light that a round moves
+_MOST_KERNELS, _MOMENTUM = 10, 0.7
+_CROP_VOXELS = 300_000
+_MOST_WIDENING = 0.9  # of a starting PSF's own variance
+_ALIKE = 0.08  # the share of light by which PSFs must differ to tell anything
+
+ONE_NODE = (np.zeros(1),) * 3
+
+
+def estimated(
+    backend: Backend,
+    scene: Scene,
+    start: np.ndarray,
+    nodes: Sequence[np.ndarray],
+    trusted: bool,
+    dtype: np.dtype,
+) -> np.ndarray:
+    """PSFs (*nodes, *taps). A `trusted` start is about right; any other is a mere point."""
+    first = _Alternation(backend, scene.cropped(_CROP_VOXELS), start[None, None, None], dtype)
+    first.run(ONE_NODE, _unfixed_directions(scene), strong=not trusted)
+    last = first
+    if math.prod(map(len, nodes)) > 1:
+        last = _Alternation(backend, scene, np.tile(first.psfs, (*map(len, nodes), 1, 1, 1)), dtype)
+        # A shift that changes across the image can always pass for a bent object.
+        last.run(nodes, np.eye(3), strong=False)
+    if len(scene.views) > 1 and not trusted and _look_alike(last.psfs, scene):
+        warn(
+            "The views cannot determine the PSF: it is the same in all of them, as a round one is "
+            "under rotation. Its width is only a guess from their spectra; give a PSF if you can."
+        )
+    shape, most = 1 / scene.views[0].placement.steps, math.inf
+    if trusted:
+        spreads = np.sqrt(psf_step.offsets(start.shape) ** 2 @ start.ravel())
+        shape = spreads / (spreads[1:].max() or 1)
+        most = _MOST_WIDENING * spreads[1:].max() ** 2
+    last.widen(shape, most)
+    return last.psfs
+
+
+def blur_of(psfs: np.ndarray, nodes: Sequence[np.ndarray]) -> Blur:
+    each = psfs.reshape(-1, *psfs.shape[3:])
+    if len(each) == 1:
+        return UniformBlur(each[0])
+    kernels, shares = low_rank(each, 0.01, _MOST_KERNELS, at_any_error=True)
+    mixture = GridMixture(tuple(nodes), shares.reshape(-1, *psfs.shape[:3]))
+    return VaryingBlur(each.mean(axis=0), kernels, mixture, (1, 1, 1))
+
+
+class _Alternation:
+    def __init__(self, backend: Backend, scene: Scene, psfs: np.ndarray, dtype: np.dtype) -> None:
+        self._backend, self._scene, self.psfs, self._dtype = backend, scene, psfs, dtype
+        self._spectra, self._estimate = Spectra(list(scene.views.values())), None
+        noise = self._spectra.noise * (PEAK / scene.levels.peak) ** 2
+        bounds = (0, None) if scene.shape[0] > 1 else None  # photographs may be offset
+        alpha = max(0.6 * noise**0.75, 0.03)
+        self._method = Variational(
+            alpha=alpha, penaliser="total-variation", contrast=1.0, bounds=bounds, sweeps=6
+        )._completed()
+
+    def run(self, nodes: Sequence[np.ndarray], pinned: np.ndarray, strong: bool) -> None:
+        """Smoothing that is `strong` at first keeps the image from absorbing the blur."""
+        each = self.psfs.reshape(math.prod(self.psfs.shape[:3]), -1)
+        centres = pinned @ psf_step.offsets(self.psfs.shape[3:]) @ each.mean(axis=0)
+        ahead, least = self.psfs, self._method.alpha or 0.0
+        for count in range(_MOST_ROUNDS):
+            alpha = max(least, (4 + least) * 0.8**count * strong)
+            evidence = self._image_step(ahead, nodes, replace(self._method, alpha=alpha))
+            before, self.psfs = self.psfs, psf_step.improved(ahead, evidence, pinned, centres)
+            change = self.psfs - before
+            if count > 2 and alpha == least and abs(change).sum() / len(each) < _LEAST_CHANGE:
+                return
+            ahead = (self.psfs + _MOMENTUM * change).reshape(each.shape)
+            ahead = psf_step.on_simplex(ahead).reshape(change.shape)
+
+    def widen(self, shape: np.ndarray, most: float) -> None:
+        from scipy.ndimage import convolve1d
+
+        sigma = math.sqrt(min(self._spectra.missing_variance(self.psfs, shape), most))
+        for axis, share in enumerate(shape, 3):
+            if sigma * share and self.psfs.shape[axis] > 1:
+                taps = grain_filters(sigma * share, (2,))[0]
+                self.psfs = convolve1d(self.psfs, taps, axis, mode="constant")
+        self.psfs = self.psfs / self.psfs.sum(axis=(3, 4, 5), keepdims=True)
+
+    def _image_step(
+        self, psfs: np.ndarray, nodes: Sequence[np.ndarray], method: Variational
+    ) -> psf_step.Evidence:
+        blurs = [blur_of(psfs, nodes)] * (max(self._scene.views) + 1)
+        problem = self._scene.problem(self._backend, blurs, method, self._dtype)
+        descent, views = LaggedDescent(method, problem), problem.blur
+        estimate: Array = self._estimate
+        if estimate is None:
+            estimate = descent.bounded(descent.misfit.smooth_start())
+            for _ in range(3):
+                descent.improved(estimate)
+        self._estimate = descent.improved(estimate)
+        return self._evidence(views, descent, nodes)
+
+    def _evidence(
+        self, views: Any, descent: LaggedDescent, nodes: Sequence[np.ndarray]
+    ) -> psf_step.Evidence:
+        evidence = psf_step.Evidence(self._backend, nodes, self.psfs.shape[3:])
+        fields = descent.misfit.residual(self._estimate), descent.misfit.recorded
+        for index, view in enumerate(self._scene.views.values()):
+            parts = (views.part(index, field)[0] for field in fields)
+            evidence.add(views.warped(index, self._estimate)[0], *parts, view.corner)  # type: ignore[call-arg]
+        return evidence
+
+
+def _relative_turns(scene: Scene) -> list[np.ndarray]:
+    """From each view's axes to the first's."""
+    first, *_ = matrices = [view.placement.matrix[:, :3] for view in scene.views.values()]
+    return [np.linalg.solve(first, matrix) for matrix in matrices]
+
+
+def _unfixed_directions(scene: Scene) -> np.ndarray:
+    """Those in which a shift of the PSF moves the object alike in all views."""
+    _, sizes, directions = np.linalg.svd(np.vstack([t - np.eye(3) for t in _relative_turns(scene)]))
+    return directions[sizes < 0.2]
+
+
+def _look_alike(psfs: np.ndarray, scene: Scene) -> bool:
+    from scipy import ndimage
+
+    mean = psfs.mean(axis=(0, 1, 2))
+    if abs(psfs - mean).sum(axis=(3, 4, 5)).mean() > 4 * _ALIKE:
+        return False
+    margins = [(max(mean.shape) * (size > 1),) * 2 for size in scene.shape]
+    smooth = ndimage.gaussian_filter(np.pad(mean, margins), 1.5)
+    origin = np.array(smooth.shape) // 2
+    turned = (
+        ndimage.affine_transform(smooth, turn, origin - turn @ origin, order=2, mode="nearest")
+        for turn in _relative_turns(scene)
+    )
+    return all(abs(other / other.sum() - smooth).sum() < 2 * _ALIKE for other in turned)

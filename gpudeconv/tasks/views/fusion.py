@@ -1,0 +1,252 @@
+"""Restoring one image from several views."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Array, Backend, get_backend
+from gpudeconv.methods import AnisotropicRL, Method, Variational, as_method
+from gpudeconv.methods.regularised import RegularisedRL
+from gpudeconv.methods.richardson_lucy import RichardsonLucy
+from gpudeconv.operators import Blur
+from gpudeconv.psf import PSF
+from gpudeconv.psf._measuring import widths
+from gpudeconv.psf._varying import PSFGrid
+from gpudeconv.tasks.layout import Layout, working_dtype
+from gpudeconv.tasks.optics import Optics
+from gpudeconv.tasks.request import Request
+from gpudeconv.tasks.solving import State, solve
+from gpudeconv.tasks.tuning.tune import Faults, tuned_on
+from gpudeconv.tasks.views import blind
+from gpudeconv.tasks.views.arguments import Recordings, counts, each_view
+from gpudeconv.tasks.views.scene import Scene
+
+_TUNING_VOXELS = {2: 30_000, 3: 110_000}
+_PSF_SIDE = {2: 15, 3: 25}
+
+
+@dataclass(frozen=True, eq=False)
+class ViewsResult:
+    """What `deconvolve_views` returns.
+
+    Attributes
+    ----------
+    image : array
+    psf : gpudeconv.psf.PSF, PSFGrid or list
+        The estimate, or else what was given.
+    transforms : list
+        As given, or as registration found them.
+    method : Method
+        With every setting chosen.
+    voxel_size : tuple of float or None
+        Of `image`, if the views' were given.
+    """
+
+    image: Array
+    psf: Any
+    transforms: list[Any]
+    method: Method
+    voxel_size: tuple[float, ...] | None
+
+
+def deconvolve_views(
+    views: Sequence[Array],
+    transforms: Sequence[Any] | None = None,
+    psf: Any = None,
+    *,
+    psf_shape: Sequence[int] | None = None,
+    psf_grid: Sequence[int] | None = None,
+    refine_psf: bool | None = None,
+    method: Method | str | None = None,
+    masks: Sequence[Array | None] | None = None,
+    voxel_size: Any = None,
+    angles: Sequence[float] | None = None,
+    shape: Sequence[int] | None = None,
+    background: Any = 0.0,
+    device: str | None = None,
+    dtype: DTypeLike = np.float32,
+    callback: Callable[[State], object] | None = None,
+) -> ViewsResult:
+    """Restore one object from several recordings of it, and find their PSF if it is unknown.
+
+    Parameters
+    ----------
+    views : sequence of arrays, (z, y, x) or (y, x)
+        In the same intensity units. Their shapes may differ.
+    transforms : sequence, optional
+        For each view, a homogeneous matrix M with
+        ``view = blur(scipy.ndimage.affine_transform(result, M))``; or a displacement field d,
+        (axis, *view.shape), with which voxel o shows the result at ``o + d[:, *o]``. By default the
+        views are registered rigidly to the first.
+    psf : optional
+        As for `deconvolve`, along each view's own axes: one for all, or a list with one a view.
+        By default one PSF for all is estimated.
+    psf_shape : sequence of int, optional
+        Of the estimate; by default 15 pixels or 25 voxels a side. It must hold the whole PSF.
+    psf_grid : sequence of int, optional
+        Estimate a PSF at so many evenly spaced nodes along each axis, up to one a pixel.
+    refine_psf : bool, optional
+        Take `psf` as the start of an estimate. By default, if there is only one view.
+    method : Method or str, optional
+        `Variational`, or any Richardson-Lucy method in its accelerated scheme. By default total
+        variation for images and `AnisotropicRL` for stacks. What it leaves out is tuned.
+    masks : sequence, optional
+        For each view, None or an array that is true where there is data.
+    voxel_size : optional
+        Micrometres: one tuple for all views, or a list with one a view. Registration then gives a
+        result with cubic voxels.
+    angles : sequence of float, optional
+        Each view's rough rotation in degrees, for stacks about y, to start registration from.
+    shape : sequence of int, optional
+        Of the result. By default it covers the first view.
+    background : float or "auto", or a list with one a view
+    device, dtype, callback
+        As for `deconvolve`. The callback sees the final restoration.
+
+    Returns
+    -------
+    ViewsResult
+
+    References
+    ----------
+    Blume, "Multi-view deconvolution of biomedical images" (thesis), 2007.
+
+    Examples
+    --------
+    >>> import numpy as np, gpudeconv as gd
+    >>> scene = np.kron(np.random.default_rng(0).random((10, 10)), np.ones((4, 4)))
+    >>> views = [gd.convolve(turned, np.ones((1, 5))) for turned in (scene, np.rot90(scene))]
+    >>> turn = np.array([[0, 1, 0], [-1, 0, 39], [0, 0, 1]])
+    >>> found = gd.deconvolve_views(views, [np.eye(3), turn], psf_shape=(7, 7))
+    >>> found.psf.data[3].round(1)
+    array([0. , 0.2, 0.2, 0.2, 0.2, 0.2, 0. ])
+    """
+    given, dtype = Recordings.of(views, masks, voxel_size, background), working_dtype(dtype)
+    method, backend = _checked(method, given.ndim), get_backend(device, given.first)
+    refine = (
+        len(given.images) == 1 if refine_psf is None else _checks.flag("refine_psf", refine_psf)
+    )
+    start = _start(psf, psf_shape, given) if psf is None or refine else None
+    if start is None and (psf_shape is not None or psf_grid is not None):
+        raise ArgumentError(
+            "psf_shape and psf_grid are for an estimate: leave psf out, or refine it."
+        )
+    nodes = _nodes(psf_grid, given.images[0].shape)
+    scene, transforms, result_size = given.placed(transforms, angles, shape, start is None)
+
+    with backend.active():
+        if start is None:
+            blurs = _blurs(psf, given, scene)
+            scene = scene.trimmed(
+                [_reach(b.kernel, scene.views[n].upsample) for n, b in enumerate(blurs)]
+            )
+        else:
+            scene = scene.trimmed([np.array(start.shape) // 3] * len(scene.views))
+            psfs = blind.estimated(backend, scene, start, nodes, psf is not None, dtype)
+            blurs, psf = (
+                [blind.blur_of(psfs, nodes)] * len(scene.views),
+                _public(psfs, nodes, given),
+            )
+        method = _tuned(backend, scene.cropped(_TUNING_VOXELS[given.ndim]), blurs, method, dtype)
+        deliver = partial(Layout.of(given.first, None).restore, backend)
+        image = solve(scene.problem(backend, blurs, method, dtype), method, deliver, callback)
+    return ViewsResult(image, psf, transforms, method, result_size)
+
+
+def refined_psf(image: np.ndarray, psf: PSF, device: str | None) -> PSF:
+    """For one view that is free of background, without the final restoration."""
+    given, backend = Recordings.of([image], [np.isfinite(image)], None, 0.0), get_backend(device)
+    scene, start = given.placed(None, None, None, False)[0], _start(psf, None, given)
+    with backend.active():
+        psfs = blind.estimated(backend, scene, start, blind.ONE_NODE, True, np.dtype(np.float32))
+    return PSF(psfs.reshape(psf.shape), psf.voxel_size)
+
+
+def _checked(method: Method | str | None, ndim: int) -> Method:
+    if method is None:
+        return Variational(penaliser="total-variation") if ndim == 2 else AnisotropicRL()
+    method = as_method(method)
+    counting = isinstance(method, RichardsonLucy | RegularisedRL)
+    if not (method.scheme == "accelerated" if counting else isinstance(method, Variational)):  # type: ignore[attr-defined]
+        raise ArgumentError(
+            f"{method} cannot fuse views. Choose variational, or rl, rrrl or irarrl in the "
+            "accelerated scheme."
+        )
+    return method
+
+
+def _start(psf: Any, psf_shape: Sequence[int] | None, given: Recordings) -> np.ndarray:
+    shape = given.images[0].shape
+    if psf is None:
+        if len(given.images) == 1:
+            raise ArgumentError("One view cannot tell its PSF. Give a psf to start from.")
+        start = np.ones((1, 1, 1))
+        psf_shape = psf_shape or [min(_PSF_SIDE[given.ndim], size // 4 | 1) for size in shape]
+    else:
+        blur = Optics.of(psf, shape, "open", 1, given.voxel_sizes[0]).blur
+        if blur.whole_axes or isinstance(psf, list):
+            raise ArgumentError("Only one PSF for all views can be refined.")
+        start = blur.kernel
+    if psf_shape is None:
+        return start
+    taps = (1, *counts("psf_shape", psf_shape, shape))[-3:]
+    padded = np.pad(start, [(size, size) for size in taps])
+    corners = (own // 2 + size - size // 2 for own, size in zip(start.shape, taps, strict=True))
+    start = padded[tuple(slice(c, c + size) for c, size in zip(corners, taps, strict=True))]
+    return start / start.sum()
+
+
+def _nodes(psf_grid: Sequence[int] | None, shape: tuple[int, ...]) -> list[np.ndarray]:
+    numbers = (1,) * len(shape) if psf_grid is None else counts("psf_grid", psf_grid, shape)
+    lines = [np.linspace(0, size - 1, count) for size, count in zip(shape, numbers, strict=True)]
+    return [np.zeros(1), *lines][-3:]
+
+
+def _blurs(psf: Any, given: Recordings, scene: Scene) -> list[Blur]:
+    listed = isinstance(psf, list | tuple) and not all(isinstance(row, list) for row in psf)
+    stacked = isinstance(psf, np.ndarray) and psf.ndim == given.ndim + 1
+    psfs = (
+        each_view("psf", psf, len(given.images)) if listed or stacked else [psf] * len(given.images)
+    )
+    return [
+        Optics.of(own, image.shape, "open", scene.views[number].upsample, size).blur
+        for number, (own, image, size) in enumerate(
+            zip(psfs, given.images, given.voxel_sizes, strict=True)
+        )
+    ]
+
+
+def _reach(kernel: np.ndarray, upsample: int) -> np.ndarray:
+    """In the view's voxels: as far as the PSF carries much light."""
+    reach = np.minimum(np.ceil(widths(kernel)), np.array(kernel.shape) // 2)
+    return (reach // (upsample, 1, 1)).astype(int)
+
+
+def _public(psfs: np.ndarray, nodes: list[np.ndarray], given: Recordings) -> PSF | PSFGrid:
+    ndim, size = given.ndim, given.voxel_sizes[0]
+    if psfs.shape[:3] == (1, 1, 1):
+        return PSF(psfs.reshape(psfs.shape[-ndim:]), size)
+    return PSFGrid(
+        psfs.reshape(*psfs.shape[3 - ndim : 3], *psfs.shape[-ndim:]), nodes[-ndim:], voxel_size=size
+    )
+
+
+def _tuned(
+    backend: Backend, scene: Scene, blurs: Sequence[Blur], method: Method, dtype: np.dtype
+) -> Method:
+    if not method._open():
+        return method._completed()
+    if isinstance(method, Variational) and method.penaliser == "total-variation":
+        method = method._filled(contrast=1.0)  # here it only rounds the corner at 0
+    request, piece = (
+        Request(scene.optics(blurs, method), method, backend.name, dtype),
+        scene.piece(),
+    )
+    faults = Faults([np.zeros(piece.image.shape, bool)], False, (0, 0, 0), scene.levels.peak)
+    return tuned_on(request, [piece], [(slice(0, None),) * 3], faults, scene.levels)

@@ -1,0 +1,112 @@
+"""Views as they lie on the result, and the problem that they pose."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpudeconv._errors import ArgumentError
+from gpudeconv.backend import Backend, Grid
+from gpudeconv.methods import Method, Problem
+from gpudeconv.methods.intensities import Levels
+from gpudeconv.operators import Blur
+from gpudeconv.operators.views import Placement, Sight, ViewsBlur
+from gpudeconv.tasks.feed import Piece
+from gpudeconv.tasks.optics import Optics
+from gpudeconv.tasks.recording import Recording
+
+
+class View(NamedTuple):
+    image: np.ndarray  # (z, y, x), less its background, with NaN where there is no data
+    placement: Placement
+    upsample: int = 1
+    corner: tuple[int, ...] = (0, 0, 0)  # of `image` in the whole view
+
+    def within(self, start: np.ndarray, shape: Sequence[int], reach: np.ndarray) -> "View | None":
+        """What shows this box of the result, and nothing outside it for `reach` voxels around."""
+        from scipy import ndimage
+
+        inside = np.ones(self.image.shape, bool)
+        for axis, size in enumerate(shape):
+            inside &= abs(self.placement.positions(axis) - start[axis] - (size - 1) / 2) < size / 2
+        if not inside.all():
+            inside = ndimage.minimum_filter(inside, 2 * reach + 1, mode="nearest")
+        inside &= ~np.isnan(self.image)
+        if not inside.any():
+            return None
+        (box,) = ndimage.find_objects(inside.astype(np.uint8))
+        corner, matrix = [part.start for part in box], self.placement.matrix.copy()
+        matrix[:, 3] += matrix[:, :3] @ corner - start
+        shifts = None if self.placement.shifts is None else self.placement.shifts[(..., *box)]
+        image = np.where(inside[box], self.image[box], np.nan)
+        corner = np.add(self.corner, corner).tolist()
+        return View(image, Placement(image.shape, matrix, shifts), self.upsample, tuple(corner))
+
+
+@dataclass(frozen=True)
+class Scene:
+    views: dict[int, View]  # by their numbers
+    shape: tuple[int, ...]  # of the result
+    grid: Grid
+    levels: Levels
+
+    def trimmed(self, reaches: Sequence[np.ndarray]) -> "Scene":
+        """Without what lies outside the result. Only the first view says what that is."""
+        views = {}
+        for number, view in self.views.items():
+            if (
+                kept := view.within(np.zeros(3), self.shape, reaches[number] * (number > 0))
+            ) is None:
+                raise ArgumentError(
+                    f"View {number} has no data within the result. Check its mask and its "
+                    "transform, which maps the view's voxels to the result's."
+                )
+            views[number] = kept
+        return replace(self, views=views)
+
+    def cropped(self, voxels: int) -> "Scene":
+        """A box of about this size, where the views have the most detail in common."""
+        from scipy import ndimage
+
+        if math.prod(self.shape) <= 1.3 * voxels:
+            return self
+        side = 1
+        while np.minimum(self.shape, side + 1).prod() <= voxels:
+            side += 1
+        shape, cell = np.minimum(self.shape, side), max(side // 8, 1)
+        cells, common = -(-np.array(self.shape) // cell), 1.0
+        for view in self.views.values():
+            places = [
+                np.broadcast_to(view.placement.positions(axis), view.image.shape)[:, ::2, ::2]
+                // cell
+                for axis in range(3)
+            ]
+            flat = np.ravel_multi_index([p.astype(int).ravel() for p in places], cells, mode="clip")
+            values = np.nan_to_num(view.image[:, ::2, ::2] - np.nanmedian(view.image)).ravel()
+            energy = np.bincount(flat, abs(values), cells.prod()).reshape(cells)
+            common *= ndimage.uniform_filter(energy, -(-shape // cell), mode="constant") + 1e-9
+        centre = (np.array(np.unravel_index(np.argmax(common), cells)) + 0.5) * cell
+        start = np.clip(centre - shape / 2, 0, self.shape - shape).astype(int)
+        kept = {n: view.within(start, shape, np.zeros(3, int)) for n, view in self.views.items()}
+        views = {number: view for number, view in kept.items() if view is not None}
+        return replace(self, views=views, shape=tuple(shape.tolist())) if views else self
+
+    def piece(self) -> Piece:
+        data = np.concatenate([view.image.ravel() for view in self.views.values()])
+        return Piece(data.reshape(1, 1, 1, -1), None, 0.0)
+
+    def optics(self, blurs: Sequence[Blur], method: Method) -> Optics:
+        sights = tuple(
+            Sight(view.placement, blurs[number].within(view.corner), view.upsample)
+            for number, view in self.views.items()
+        )
+        cubic = method._SIGNED  # the others need positive weights
+        return Optics(ViewsBlur(blurs[0].kernel, sights, self.shape, cubic), self.grid, "open", 1)
+
+    def problem(
+        self, backend: Backend, blurs: Sequence[Blur], method: Method, dtype: np.dtype
+    ) -> Problem:
+        optics = self.optics(blurs, method)
+        return Recording.of(backend, optics, self.piece(), dtype, self.levels).into_problem(method)

@@ -78,9 +78,9 @@ def turning_gaussian(image):
     return total[3:-3, 3:-3]
 
 
-@pytest.mark.parametrize("decibels", [50, 20])
-def test_a_psf_that_turns(benchmark, report, decibels):
-    truth = 255 * np.random.default_rng(1).random((96, 96))
+@pytest.mark.parametrize(("cell", "decibels"), [(2, 50), (2, 20), (1, 50)])
+def test_a_psf_that_turns(benchmark, report, cell, decibels):
+    truth = np.kron(255 * np.random.default_rng(1).random((96 // cell,) * 2), np.ones((cell, cell)))
     arguments = truth, turning_gaussian, (0, 45, 90, 135), decibels
     options = {"psf_shape": (7, 7), "psf_grid": (7, 7)}
     error, seconds, _ = benchmark.pedantic(blind, arguments, options)

@@ -23,6 +23,10 @@ from gpudeconv.psf._mapped import MappedBlur, ThinLensBlur
 from gpudeconv.psf._varying import DefocusBlur, PSFGrid
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
+from gpudeconv.tasks.depth.defocus import DepthResult, depth_from_defocus, simulate_defocus
+from gpudeconv.tasks.filters.diffuse import diffuse
+from gpudeconv.tasks.filters.orientation import Orientation, fibre_orientation
+from gpudeconv.tasks.filters.restore import denoise, inpaint
 from gpudeconv.tasks.memory import estimate_memory
 from gpudeconv.tasks.solving import State
 from gpudeconv.tasks.tuning.tune import tune
@@ -32,12 +36,14 @@ __all__ = [
     "AnisotropicRL",
     "DataWarning",
     "DefocusBlur",
+    "DepthResult",
     "DeviceError",
     "Error",
     "FileError",
     "Landweber",
     "MappedBlur",
     "Method",
+    "Orientation",
     "OutOfMemoryError",
     "PSFGrid",
     "RaoTransform",
@@ -53,10 +59,16 @@ __all__ = [
     "convolve",
     "deconvolve",
     "deconvolve_views",
+    "denoise",
+    "depth_from_defocus",
+    "diffuse",
     "estimate_memory",
+    "fibre_orientation",
     "get_threads",
+    "inpaint",
     "io",
     "psf",
     "set_threads",
+    "simulate_defocus",
     "tune",
 ]

@@ -49,10 +49,16 @@ def get_threads() -> int:
     return min(allowed or 1, math.ceil(quota)) if quota else allowed or 1
 
 
+def worth_splitting(voxels: int) -> bool:
+    return voxels >= 2 * _LEAST_SHARE
+
+
 def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
     """Call work(start, stop) on pieces of range(items), which cover `voxels` voxels in all."""
-    threads = min(get_threads(), items, voxels // _LEAST_SHARE)
-    if threads <= 1:
+    if (
+        not worth_splitting(voxels)
+        or (threads := min(get_threads(), items, voxels // _LEAST_SHARE)) <= 1
+    ):
         work(0, items)
         return
     # Several pieces a thread, taken in turn, so that a core busy elsewhere holds nobody up.

@@ -10,10 +10,12 @@ from gpudeconv._errors import ArgumentError
 from gpudeconv.batch import record
 from gpudeconv.batch.config import Chosen
 from gpudeconv.batch.executors import Executor
-from gpudeconv.batch.psfs import Choice, Library, fitted
+from gpudeconv.batch.psfs import Choice, Library, fitted, lengths
 from gpudeconv.batch.settings import Settings, for_channel
 from gpudeconv.io import Stack
 from gpudeconv.methods import Method
+from gpudeconv.operators import UniformBlur
+from gpudeconv.psf._measuring import widths
 from gpudeconv.tasks import tiling
 from gpudeconv.tasks.background import camera_offsets
 from gpudeconv.tasks.feed import Feed
@@ -21,6 +23,7 @@ from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.request import Request
 from gpudeconv.tasks.survey import Survey, survey
 from gpudeconv.tasks.tuning.tune import tuned
+from gpudeconv.tasks.views.refinement import refined_optics
 
 _LIKE_BRIGHTNESS = 10  # settings carry over to a recording within this factor
 
@@ -111,6 +114,8 @@ class Planner:
             for time in range(stack.sizes.get("T", 1)):
                 feed, found = self._surveyed(Feed(_View(stack, time, channel), None, background))
                 if time == 0:
+                    if settings.refine_psf:
+                        request = self._refined(request, feed, found)
                     key = self._key(stack, channel, choice)
                     method = self.pinned(series, channel) or self._shared(key, request, feed, found)
                     request = replace(request, method=method)
@@ -141,6 +146,15 @@ class Planner:
             found = replace(survey(feed), not_finite=found.not_finite)
         found.warn()
         return feed, found
+
+    def _refined(self, request: Request, feed: Feed, found: Survey) -> Request:
+        if not isinstance(request.optics.blur, UniformBlur):
+            raise ArgumentError("--refine-psf refines one PSF, not one that varies.")
+        self._say("Refining the PSF")
+        optics = self._executor.call(refined_optics, request, feed, found)
+        before, after = (lengths(widths(each.kernel)) for each in (request.optics, optics))
+        self._say(f"PSF: refined from {before} to {after} voxels wide")
+        return replace(request, optics=optics)
 
     def _key(self, stack: Stack, channel: int, choice: Choice) -> str:
         return f"{channel} {stack.dtype} {choice.voxel_size} {choice.description}"

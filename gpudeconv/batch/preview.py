@@ -67,6 +67,27 @@ def save(path: Path, rows: Sequence[Sequence[Panel]], gamma: float = 1.0) -> Non
         figure.savefig(partial, format="png")
 
 
+def save_depth(path: Path, image: np.ndarray, depth: np.ndarray, unit: str) -> None:
+    """An image, (channel, y, x), beside its depth in colour."""
+    from matplotlib.figure import Figure
+
+    step = -(-max(depth.shape) // (2 * _MOST_PIXELS))
+    image, depth = image[:, ::step, ::step], depth[::step, ::step]
+    low, high = np.quantile(image, [0.001, 0.999])
+    image = np.clip((image - low) / ((high - low) or 1), 0, 1)
+    shape = min(max(depth.shape[0] / depth.shape[1], 0.3), 2)
+    figure = Figure((14, 6.4 * shape + 0.5), dpi=100, layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.imshow(np.moveaxis(image, 0, -1) if len(image) == 3 else image.mean(axis=0), cmap="gray")
+    low, high = np.quantile(depth, [0.005, 0.995])
+    figure.colorbar(right.imshow(depth, cmap="turbo", vmin=low, vmax=high), label=unit)
+    for axes, title in ((left, "All in focus"), (right, "Depth")):
+        axes.set_title(title)
+        axes.set_axis_off()
+    with replacing(path) as partial:
+        figure.savefig(partial, format="png")
+
+
 def _reduced(plane: np.ndarray) -> np.ndarray:
     """Maxima over blocks, so that small bright objects stay in the picture."""
     for axis, size in enumerate(plane.shape):

@@ -9,7 +9,7 @@ import typer
 
 from gpudeconv._errors import Error
 from gpudeconv._version import __version__
-from gpudeconv.cli import bench, console, demo, doctor, info, psf, run
+from gpudeconv.cli import bench, console, demo, depth, doctor, info, psf, run, views
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,7 +17,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, info.info, psf.psf, demo.demo, doctor.doctor, bench.bench):
+for command in (
+    run.run,
+    info.info,
+    psf.psf,
+    views.views,
+    depth.depth,
+    demo.demo,
+    doctor.doctor,
+    bench.bench,
+):
     app.command()(command)
 
 

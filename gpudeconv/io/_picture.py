@@ -9,6 +9,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image, ImageOps
 
+from gpudeconv.io._atomic import replacing
 from gpudeconv.io._source import PlaneReader, array_reader, series_of
 from gpudeconv.io._stack import Channel, Contents
 
@@ -39,3 +40,11 @@ def _open(path: Path, kind: str, grey: bool) -> Iterator[PlaneReader]:
         with Image.open(path) as picture:
             values = np.asarray(ImageOps.exif_transpose(picture).convert("L" if grey else "RGB"))
     yield array_reader(values.reshape(*values.shape[:2], -1), "YXC")
+
+
+def write(path: Path, values: np.ndarray) -> None:
+    """A PNG from uint8 (channel, y, x), grey or RGB."""
+    with replacing(path) as partial_path:
+        partial_path.write_bytes(
+            imagecodecs.png_encode(np.ascontiguousarray(np.moveaxis(values, 0, -1)))
+        )

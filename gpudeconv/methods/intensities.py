@@ -1,6 +1,8 @@
 """Levels read from an image, at once or piece by piece: its peak, its noise, its saturation."""
 
+import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,3 +104,14 @@ def block_means(field: Array, side: int) -> Array:
             total += field[(*before, slice(first, end, size))] / size
         field = total
     return field
+
+
+def noise_deviation(xp: Any, field: Array, axes: Sequence[int]) -> float:
+    """Of even, white noise, from detail too fine for most images to have."""
+    long = [axis for axis in axes if field.shape[axis] > 4]
+    for axis in long:
+        field = xp.diff(field, 2, axis) / math.sqrt(6)
+    # The median of a normal variable's size is 0.6745 of its deviation.
+    return (
+        float(xp.median(abs(field).ravel()[:: field.size // 100_000 | 1])) / 0.6745 if long else 0.0
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpudeconv.backend import TINY, Array, Backend, Grid
 from gpudeconv.operators import Blur, Operator, interior, object_shape
-from gpudeconv.operators.grain import smoothed
+from gpudeconv.operators.smoothing import smoothed
 
 # Methods see the image scaled to this peak. Their settings then have no intensity unit, and
 # are those of the papers, whose images have grey values up to 255.

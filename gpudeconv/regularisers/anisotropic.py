@@ -1,8 +1,7 @@
 """Diffusion along structures rather than across them (Persch 2013, section 3)."""
 
-import numpy as np
-
 from gpudeconv.backend import Array, Backend, Grid
+from gpudeconv.operators.smoothing import gaussian_filters
 from gpudeconv.regularisers.diffusion import Diffusion
 
 STRUCTURES = ("fibre", "edge")
@@ -23,11 +22,16 @@ class AnisotropicDiffusion(Diffusion):
         self._fibre, self._contrast = structure == "fibre", contrast
         self._spare = backend.xp.empty(like.shape[1:], like.dtype)
         self._inner, self._outer = (
-            [backend.asarray(gaussian_taps(width / h).astype(like.dtype)) for h in grid.spacing]
+            gaussian_filters(backend, [width / h for h in grid.spacing], like.dtype)
             for width in (sigma, rho)
         )
 
     def steer(self, field: Array, scratch: Array) -> None:
+        self.measure(field, scratch)
+        self.backend.diffusion_tensor(self.tensor, self._contrast, self._fibre)
+
+    def measure(self, field: Array, scratch: Array) -> None:
+        """Leave the structure tensor in `tensor`."""
         backend, grid = self.backend, self.grid
         smoothed, spare = scratch[0], self._spare
         for channel in range(len(field)):
@@ -35,13 +39,3 @@ class AnisotropicDiffusion(Diffusion):
             backend.add_structure(self.tensor, smoothed, grid, channel == 0)
         for part in range(6):
             backend.smooth(self.tensor[part], self.tensor[part], self._outer, grid, spare)
-        backend.diffusion_tensor(self.tensor, self._contrast, self._fibre)
-
-
-def gaussian_taps(sigma: float) -> np.ndarray:
-    """A sampled Gaussian, cut at three standard deviations."""
-    radius = int(3 * sigma + 0.5)
-    if radius == 0:
-        return np.ones(1)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    return taps / taps.sum()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpudeconv.backend import Array, Backend, Grid, Penaliser
-from gpudeconv.operators.grain import smoothed
+from gpudeconv.operators.smoothing import gaussian_filters, smoothed
 from gpudeconv.regularisers.diffusion import Diffusion
 
 PENALISERS = {
@@ -17,10 +17,18 @@ PENALISERS = {
 
 class IsotropicDiffusion(Diffusion):
     def __init__(
-        self, backend: Backend, grid: Grid, like: Array, penaliser: str, contrast: float
+        self,
+        backend: Backend,
+        grid: Grid,
+        like: Array,
+        penaliser: str,
+        contrast: float,
+        sigma: float = 0,
     ) -> None:
         super().__init__(backend, grid, backend.xp.empty((1, *like.shape[1:]), like.dtype))
         self._penaliser, self._contrast = PENALISERS[penaliser], contrast
+        widths = [sigma / step for step in grid.spacing]
+        self._inner = gaussian_filters(backend, widths, like.dtype) if sigma else []
 
     @property
     def largest_rate(self) -> float:
@@ -36,6 +44,8 @@ class IsotropicDiffusion(Diffusion):
         return rate * smoothed(backend, tensor, [taps] * 3, self.grid)
 
     def steer(self, field: Array, scratch: Array) -> None:
+        if self._inner:
+            field = smoothed(self.backend, field, self._inner, self.grid)
         for channel in range(len(field)):
             self.backend.add_gradient_energy(
                 self.tensor[0], field[channel], self.grid, channel == 0

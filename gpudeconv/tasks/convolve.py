@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, get_backend
 from gpudeconv.operators import interior, object_shape
 from gpudeconv.psf._varying import VaryingPSF
-from gpudeconv.tasks.layout import Layout, as_array, is_dask_array
+from gpudeconv.tasks.layout import Layout, as_array, finite_field, is_dask_array, like_input
 from gpudeconv.tasks.optics import Optics
 
 
@@ -44,8 +43,7 @@ def convolve(
     array([[5., 6., 5., 4.]])
     """
     image = as_array("image", image)
-    dtype = np.dtype(np.float64 if image.dtype.kind == "f" and image.itemsize > 4 else np.float32)
-    layout = Layout.of(image, channel_axis)
+    dtype, layout = like_input(image), Layout.of(image, channel_axis)
     optics = Optics.of(psf, layout.spatial, boundary, 1, voxel_size)
     if is_dask_array(image) and isinstance(psf, VaryingPSF):
         image = image.rechunk(-1)  # a chunk would not know where in the image it lies
@@ -64,9 +62,7 @@ def convolve(
         return _by_chunks(blur, image, reach, boundary == "periodic", dtype)
     backend = get_backend(device, image)
     with backend.active():
-        xp, field = backend.xp, layout.field(backend, image)
-        if count := int((~xp.isfinite(field)).sum()):
-            raise ArgumentError(f"The image has {count} NaN or infinite voxels; fill them first.")
+        xp, field = backend.xp, finite_field(backend, layout, image, dtype)
         operator = optics.blur.operator(backend, optics.frame(field.shape, dtype))
         scene = xp.zeros(object_shape(operator.axes, len(field)), dtype)
         scene[interior(operator.axes)] = field

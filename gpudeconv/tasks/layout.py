@@ -31,6 +31,10 @@ def working_dtype(dtype: Any) -> np.dtype:
     raise ArgumentError(f"dtype must be float32 or float64, not {dtype!r}.")
 
 
+def like_input(image: Array) -> np.dtype:
+    return np.dtype(np.float64 if image.dtype.kind == "f" and image.itemsize > 4 else np.float32)
+
+
 def spatial_shape(shape: tuple[int, ...], channel_axis: int | None) -> tuple[int, ...]:
     """The shape without its channels, once it is known to be that of an image or a stack."""
     spatial = list(shape)
@@ -94,9 +98,23 @@ class Layout:
         """The field with the caller's axes, on the caller's device."""
         xp, array = backend.xp, field if self.ndim == 3 else field[:, 0]
         array = array[0] if self.channel_axis is None else xp.moveaxis(array, 0, self.channel_axis)
-        array = xp.ascontiguousarray(array)
+        return self.deliver(backend, array)
+
+    def deliver(self, backend: Backend, array: Array) -> Array:
+        """Any array, on the caller's device."""
+        array = backend.xp.ascontiguousarray(array)
         if self.home is None:
             return backend.to_host(array)
         home = get_backend(self.home)
         with home.active():
             return home.asarray(array)
+
+
+def finite_field(
+    backend: Backend, layout: Layout, array: Array, dtype: np.dtype, name: str = "image"
+) -> Array:
+    """A new field, for a task that has no notion of missing data."""
+    field = layout.field(backend, array).astype(dtype, order="C")
+    if count := int((~backend.xp.isfinite(field)).sum()):
+        raise ArgumentError(f"The {name} has {count} NaN or infinite voxels; fill them first.")
+    return field

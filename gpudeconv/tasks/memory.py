@@ -11,7 +11,7 @@ from gpudeconv import _checks
 from gpudeconv.backend import Backend, get_backend
 from gpudeconv.methods import Method, as_method
 from gpudeconv.operators import UniformBlur
-from gpudeconv.operators.grain import grain_filters
+from gpudeconv.operators.smoothing import grain_filters
 from gpudeconv.tasks.layout import spatial_shape, working_dtype
 from gpudeconv.tasks.optics import Optics
 

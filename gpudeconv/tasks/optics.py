@@ -9,7 +9,7 @@ import numpy as np
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, warn
 from gpudeconv.backend import BOUNDARIES, Grid
-from gpudeconv.operators import Blur, Frame, UniformBlur, grain
+from gpudeconv.operators import Blur, Frame, UniformBlur, smoothing
 from gpudeconv.psf import PSF
 from gpudeconv.psf._preparation import misplacement
 from gpudeconv.psf._resampling import resample
@@ -80,7 +80,7 @@ class Optics:
         """With a grain taken into the PSF, if there is only one."""
         if not filters or not isinstance(self.blur, UniformBlur):
             return self
-        return replace(self, blur=UniformBlur(grain.widened(self.kernel, filters)))
+        return replace(self, blur=UniformBlur(smoothing.widened(self.kernel, filters)))
 
 
 def grid_of(voxel_size: Sequence[float], periodic: bool = False) -> Grid:

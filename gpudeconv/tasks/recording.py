@@ -10,7 +10,7 @@ from gpudeconv.backend import Array, Backend
 from gpudeconv.methods import Method, Problem, intensities
 from gpudeconv.methods.intensities import Levels
 from gpudeconv.operators import Operator, UniformBlur
-from gpudeconv.operators.grain import Grained, grain_filters
+from gpudeconv.operators.smoothing import Grained, grain_filters
 from gpudeconv.tasks.feed import Piece
 from gpudeconv.tasks.optics import Optics
 

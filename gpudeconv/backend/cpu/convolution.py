@@ -101,7 +101,7 @@ class CpuConvolver:
         self, volume: np.ndarray, slots: np.ndarray, extension: planes.Extension, inverse: bool
     ) -> None:
         depth, (flat, stride) = len(volume), flat_planes(volume)
-        if depth >= threads.get_threads():
+        if not threads.worth_splitting(slots.shape[1] // 4) or depth >= threads.get_threads():
             settings = (tuple(self._layout), tuple(extension), *self._plans, inverse)
             work = partial(planes.transform_planes, flat, stride, slots, *settings)
             threads.split(work, depth, depth * slots.shape[1])
@@ -130,8 +130,8 @@ class CpuConvolver:
 
 def flat_planes(volume: np.ndarray) -> tuple[np.ndarray, int]:
     """The memory that holds a volume's planes, and how far apart they lie in it."""
-    if not volume[0].flags.c_contiguous or volume.strides[0] < 0:
-        volume = np.ascontiguousarray(volume)
+    if volume.flags.c_contiguous or not volume[0].flags.c_contiguous or volume.strides[0] < 0:
+        return volume.ravel(), volume[0].size
     stride = volume.strides[0] // volume.itemsize
     length = (len(volume) - 1) * stride + volume[0].size
     return as_strided(volume, (length,), (volume.itemsize,)), stride

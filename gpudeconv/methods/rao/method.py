@@ -12,14 +12,14 @@ from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array
 from gpudeconv.methods.base import Check, Method, one_of
 from gpudeconv.methods.conjugate import dot
+from gpudeconv.methods.intensities import noise_deviation
 from gpudeconv.methods.least_squares import LeastSquares, Misfit
 from gpudeconv.methods.problem import Problem
 from gpudeconv.methods.rao.derivatives import FILTERS
 from gpudeconv.methods.rao.moments import Moments
 from gpudeconv.methods.rao.transforms import Extrapolation, MultiInterval, SingleInterval
 from gpudeconv.operators import Frame
-from gpudeconv.operators.grain import smoothed
-from gpudeconv.regularisers.anisotropic import gaussian_taps
+from gpudeconv.operators.smoothing import gaussian_filters, smoothed
 
 _LEAST_PROGRESS = 0.02  # of the squared misfit
 # How much a squared step may exceed the last. The iterative series grows before it fails.
@@ -148,12 +148,14 @@ class RaoTransform(LeastSquares):
     def _smoothed(self, problem: Problem, image: Array, moments: Moments) -> Array:
         widths = [self.sigma or 0.0] * 3
         if self.sigma is None:
-            share = _noise_share(problem, image, moments.active)
+            axes = [axis for axis, used in enumerate(moments.active, 1) if used]
+            share = min(
+                noise_deviation(problem.backend.xp, image, axes) / (float(image.std()) or 1), 1
+            )
             widths = [1.2 * spread * share**0.4 for spread in moments.spreads]
-        filters = [
-            problem.backend.asarray(gaussian_taps(width * used).astype(problem.dtype))
-            for width, used in zip(widths, moments.active, strict=True)
-        ]
+        filters = gaussian_filters(
+            problem.backend, np.multiply(widths, moments.active).tolist(), problem.dtype
+        )
         return smoothed(problem.backend, image, filters, problem.grid)
 
     def _volumes(self) -> tuple[int, int, int]:
@@ -171,13 +173,3 @@ def _fit(problem: Problem, misfit: Misfit, moments: Moments) -> Callable[[Array]
         return float((residual * residual).sum(dtype=np.float64))
 
     return fit
-
-
-def _noise_share(problem: Problem, image: Array, active: list[bool]) -> float:
-    """The noise's standard deviation over the image's, from detail that no blur passes."""
-    xp, detail = problem.backend.xp, image
-    for axis in (1, 2, 3):
-        if active[axis - 1] and image.shape[axis] > 8:
-            detail = xp.diff(detail, 3, axis) / math.sqrt(20)
-    noise = math.sqrt(math.pi / 2) * float(abs(detail).mean()) if detail is not image else 0.0
-    return min(noise / (float(image.std()) or 1.0), 1.0)

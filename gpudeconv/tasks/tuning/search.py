@@ -8,7 +8,7 @@ from gpudeconv.methods import Method
 from gpudeconv.methods.base import rounded
 
 _ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
-_CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 2
+_CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 3
 _BETA_STEP, _MOST_BETA_STEPS = 8.0, 4
 _GRAINS = (0.0, 0.52, 0.66, 0.82, 1.0, 1.25, 1.55, 1.9)
 # A lower contrast, the edge tensor or a finer grain smooths less at the same alpha. Trials make up
@@ -63,7 +63,10 @@ class _Walk:
     def contrast(self) -> None:
         def step(power: float) -> bool:
             change = rounded(contrast=self.best.contrast * _CONTRAST_STEP**power)
-            return self._improves(_ALPHA_WITH_CONTRAST**-power, **change)
+            # Total variation's diffusivity is Charbonnier's over the contrast.
+            scaled = getattr(self.best, "penaliser", "") == "total-variation"
+            factor = _CONTRAST_STEP**scaled / _ALPHA_WITH_CONTRAST
+            return self._improves(factor**power, **change)
 
         self._either_way((-1, 1), _MOST_CONTRAST_STEPS, step)
 

@@ -13,8 +13,9 @@ from gpudeconv.methods import Variational
 from gpudeconv.methods.problem import PEAK
 from gpudeconv.methods.variational import LaggedDescent
 from gpudeconv.operators import Blur, UniformBlur, VaryingBlur
-from gpudeconv.operators.grain import grain_filters
 from gpudeconv.operators.mixtures import GridMixture, low_rank
+from gpudeconv.operators.smoothing import grain_filters
+from gpudeconv.tasks.tuning.trials import held_out
 from gpudeconv.tasks.views import psf_step
 from gpudeconv.tasks.views.scene import Scene
 from gpudeconv.tasks.views.spectra import Spectra
@@ -23,6 +24,7 @@ _MOST_ROUNDS, _LEAST_CHANGE = 40, 0.004  # the share of the PSF's light that a r
 _MOST_KERNELS, _MOMENTUM = 10, 0.7
 _CROP_VOXELS = 300_000
 _MOST_WIDENING = 0.9  # of a starting PSF's own variance
+_NOISY = 10.0  # a variance, on the scale of 255
 _ALIKE = 0.08  # the share of light by which PSFs must differ to tell anything
 
 ONE_NODE = (np.zeros(1),) * 3
@@ -38,12 +40,12 @@ def estimated(
 ) -> np.ndarray:
     """PSFs (*nodes, *taps). A `trusted` start is about right; any other is a mere point."""
     first = _Alternation(backend, scene.cropped(_CROP_VOXELS), start[None, None, None], dtype)
-    first.run(ONE_NODE, _unfixed_directions(scene), strong=not trusted)
-    last = first
-    if math.prod(map(len, nodes)) > 1:
+    last, varying = first, math.prod(map(len, nodes)) > 1
+    first.run(ONE_NODE, _unfixed_directions(scene), not trusted, 6 if varying else _MOST_ROUNDS)
+    if varying:
         last = _Alternation(backend, scene, np.tile(first.psfs, (*map(len, nodes), 1, 1, 1)), dtype)
         # A shift that changes across the image can always pass for a bent object.
-        last.run(nodes, np.eye(3), strong=False)
+        last.run(nodes, np.eye(3), False, _MOST_ROUNDS)
     if len(scene.views) > 1 and not trusted and _look_alike(last.psfs, scene):
         warn(
             "The views cannot determine the PSF: it is the same in all of them, as a round one is "
@@ -72,23 +74,26 @@ class _Alternation:
         self._backend, self._scene, self.psfs, self._dtype = backend, scene, psfs, dtype
         self._spectra, self._estimate = Spectra(list(scene.views.values())), None
         noise = self._spectra.noise * (PEAK / scene.levels.peak) ** 2
+        # An image that has fitted some noise would favour the PSF that passes that noise on.
+        size = scene.piece().image.shape
+        self._hidden = held_out(size[1:], (0, 0, 0), 0)[0][None] if noise > _NOISY else None
         bounds = (0, None) if scene.shape[0] > 1 else None  # photographs may be offset
-        alpha = max(0.6 * noise**0.75, 0.03)
+        alpha = max(0.3 * noise**0.75, 0.03)
         self._method = Variational(
             alpha=alpha, penaliser="total-variation", contrast=1.0, bounds=bounds, sweeps=6
         )._completed()
 
-    def run(self, nodes: Sequence[np.ndarray], pinned: np.ndarray, strong: bool) -> None:
+    def run(self, nodes: Sequence[np.ndarray], pinned: np.ndarray, strong: bool, most: int) -> None:
         """Smoothing that is `strong` at first keeps the image from absorbing the blur."""
         each = self.psfs.reshape(math.prod(self.psfs.shape[:3]), -1)
         centres = pinned @ psf_step.offsets(self.psfs.shape[3:]) @ each.mean(axis=0)
         ahead, least = self.psfs, self._method.alpha or 0.0
-        for count in range(_MOST_ROUNDS):
-            alpha = max(least, (4 + least) * 0.8**count * strong)
+        for count in range(most):
+            alpha = max(least, 4 * 0.8**count * strong)
             evidence = self._image_step(ahead, nodes, replace(self._method, alpha=alpha))
             before, self.psfs = self.psfs, psf_step.improved(ahead, evidence, pinned, centres)
             change = self.psfs - before
-            if count > 2 and alpha == least and abs(change).sum() / len(each) < _LEAST_CHANGE:
+            if count > 5 and alpha == least and abs(change).sum() / len(each) < _LEAST_CHANGE:
                 return
             ahead = (self.psfs + _MOMENTUM * change).reshape(each.shape)
             ahead = psf_step.on_simplex(ahead).reshape(change.shape)
@@ -107,7 +112,8 @@ class _Alternation:
         self, psfs: np.ndarray, nodes: Sequence[np.ndarray], method: Variational
     ) -> psf_step.Evidence:
         blurs = [blur_of(psfs, nodes)] * (max(self._scene.views) + 1)
-        problem = self._scene.problem(self._backend, blurs, method, self._dtype)
+        shown = None if self._hidden is None else ~self._hidden
+        problem = self._scene.problem(self._backend, blurs, method, self._dtype, shown)
         descent, views = LaggedDescent(method, problem), problem.blur
         estimate: Array = self._estimate
         if estimate is None:
@@ -122,6 +128,14 @@ class _Alternation:
     ) -> psf_step.Evidence:
         evidence = psf_step.Evidence(self._backend, nodes, self.psfs.shape[3:])
         fields = descent.misfit.residual(self._estimate), descent.misfit.recorded
+        if self._hidden is not None:
+            data = self._scene.piece().image * (PEAK / self._scene.levels.peak)
+            used = self._hidden & ~np.isnan(data)
+            data, recorded = (
+                self._backend.asarray(a.astype(self._dtype))
+                for a in (np.where(used, data, 0), used)
+            )
+            fields = (data - views.forward(self._estimate)) * recorded, recorded
         for index, view in enumerate(self._scene.views.values()):
             parts = (views.part(index, field)[0] for field in fields)
             evidence.add(views.warped(index, self._estimate)[0], *parts, view.corner)  # type: ignore[call-arg]

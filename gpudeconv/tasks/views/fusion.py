@@ -159,15 +159,6 @@ def deconvolve_views(
     return ViewsResult(image, psf, transforms, method, result_size)
 
 
-def refined_psf(image: np.ndarray, psf: PSF, device: str | None) -> PSF:
-    """For one view that is free of background, without the final restoration."""
-    given, backend = Recordings.of([image], [np.isfinite(image)], None, 0.0), get_backend(device)
-    scene, start = given.placed(None, None, None, False)[0], _start(psf, None, given)
-    with backend.active():
-        psfs = blind.estimated(backend, scene, start, blind.ONE_NODE, True, np.dtype(np.float32))
-    return PSF(psfs.reshape(psf.shape), psf.voxel_size)
-
-
 def _checked(method: Method | str | None, ndim: int) -> Method:
     if method is None:
         return Variational(penaliser="total-variation") if ndim == 2 else AnisotropicRL()
@@ -242,8 +233,6 @@ def _tuned(
 ) -> Method:
     if not method._open():
         return method._completed()
-    if isinstance(method, Variational) and method.penaliser == "total-variation":
-        method = method._filled(contrast=1.0)  # here it only rounds the corner at 0
     request, piece = (
         Request(scene.optics(blurs, method), method, backend.name, dtype),
         scene.piece(),

@@ -9,13 +9,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpudeconv.backend import Array, Backend
+from gpudeconv.backend import Array, Backend, Grid
 from gpudeconv.backend.geometry import smooth_size
 from gpudeconv.operators.mixtures import linear_weights
+from gpudeconv.operators.smoothing import gaussian_filters, smoothed
 
 _SPACE = (0, 1, 2)
 _DENSE_TAPS, _STEPS = 800, 80
-_EXPECTED_CHANGE = 0.05  # of a PSF from node to node, as a share of its squared norm
+_EXPECTED_CHANGE = 1.0  # of a PSF from node to node, as a share of its squared norm
 
 
 class Evidence:
@@ -47,7 +48,10 @@ class Evidence:
                 product = product.take(backend.asarray(line % size), axis)
             return backend.to_host(product)
 
-        seen = xp.fft.rfftn(sharp * weights, shape, _SPACE)
+        # A window that fades out, and has no holes where data are hidden, adds no false detail.
+        filters = gaussian_filters(backend, [3.0 * (size > 1) for size in sharp.shape], sharp.dtype)
+        weights = xp.maximum(smoothed(backend, weights[None], filters, Grid())[0], 0)
+        seen = xp.fft.rfftn(sharp * xp.sqrt(weights), shape, _SPACE)
         self.correlation += correlated(seen, seen, [np.arange(1 - size, size) for size in taps])
         if self.detail.size == 1:
             spectra = (xp.fft.rfftn(volume, shape, _SPACE) for volume in (sharp, residual))

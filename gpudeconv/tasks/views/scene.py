@@ -106,7 +106,13 @@ class Scene:
         return Optics(ViewsBlur(blurs[0].kernel, sights, self.shape, cubic), self.grid, "open", 1)
 
     def problem(
-        self, backend: Backend, blurs: Sequence[Blur], method: Method, dtype: np.dtype
+        self,
+        backend: Backend,
+        blurs: Sequence[Blur],
+        method: Method,
+        dtype: np.dtype,
+        mask: np.ndarray | None = None,
     ) -> Problem:
         optics = self.optics(blurs, method)
-        return Recording.of(backend, optics, self.piece(), dtype, self.levels).into_problem(method)
+        piece = self.piece()._replace(mask=mask)
+        return Recording.of(backend, optics, piece, dtype, self.levels).into_problem(method)

@@ -1,4 +1,4 @@
-"""An object that is built from small blobs instead of single voxels."""
+"""Separable smoothing, and with it objects that are built from small blobs, or grains."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,19 @@ def grain_filters(grain: float, shape: Sequence[int]) -> list[np.ndarray]:
         side = grain**2 / passes / 2
         taps = np.convolve(taps, [side, 1 - 2 * side, side])
     return [taps if size > 1 else np.ones(1) for size in shape] if grain else []
+
+
+def gaussian_filters(backend: Backend, sigmas: Sequence[float], dtype: np.dtype) -> list[Array]:
+    return [backend.asarray(gaussian_taps(sigma).astype(dtype)) for sigma in sigmas]
+
+
+def gaussian_taps(sigma: float) -> np.ndarray:
+    """A sampled Gaussian, cut at three standard deviations."""
+    radius = int(3 * sigma + 0.5)
+    if radius == 0:
+        return np.ones(1)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()
 
 
 def widened(kernel: np.ndarray, filters: Sequence[np.ndarray]) -> np.ndarray:

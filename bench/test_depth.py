@@ -1,0 +1,76 @@
+"""Persch 2016, section 4.5, on a ray-traced stack, and the photographs of a circuit board."""
+
+import subprocess
+import sys
+import time
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpudeconv as gd
+from bench import lens, scenes
+from bench.test_large import MEASURED
+
+rendered = cache(lens.render)
+
+
+def errors(stack, **options):
+    _, image, depth = rendered()
+    start = time.perf_counter()
+    found = gd.depth_from_defocus(stack, channel_axis=-1 if stack.ndim == 4 else None, **options)
+    grey = found.image.reshape(*depth.shape, -1).mean(axis=-1)
+    return (
+        f"depth {np.mean((found.depth - depth) ** 2):.3f}, "
+        f"image {np.mean((grey - image.mean(axis=-1)) ** 2):.1f}, "
+        f"blur {found.blur_per_plane:.2f}, {time.perf_counter() - start:.0f} s"
+    )
+
+
+def test_the_variance_method(benchmark, report):
+    stack, _, depth = benchmark.pedantic(rendered)
+    grey, found = stack.mean(axis=-1).astype(float), []
+    for patch in (3, 5, 7, 11):
+        means = [ndimage.uniform_filter(grey**power, (1, patch, patch)) for power in (1, 2)]
+        planes = 1.0 * (means[1] - means[0] ** 2).argmax(axis=0)
+        smoothed = (ndimage.gaussian_filter(planes, sigma) for sigma in (1, 2, 3, 4, 6))
+        found += [np.mean((each - depth) ** 2) for each in smoothed]
+    report(f"depth {min(found):.3f} at the best patch and smoothing")
+
+
+@pytest.mark.parametrize(
+    ("colour", "options"),
+    [
+        (False, {"robust": False}),
+        (False, {"robust": False, "start": "constant"}),
+        (False, {"robust": False, "normalise": False}),
+        (True, {"robust": False}),
+        (True, {}),
+    ],
+    ids=str,
+)
+def test_the_model(benchmark, report, colour, options):
+    stack = rendered()[0] if colour else rendered()[0].mean(axis=-1)
+    report(benchmark.pedantic(errors, (stack,), options))
+
+
+def test_noise(benchmark, report):
+    stack = rendered()[0]
+    noisy = np.float32(stack + np.random.default_rng(0).normal(0, 30, stack.shape))
+    report(f"joint: {benchmark.pedantic(errors, (noisy,))}")
+    cleaned = np.array([gd.denoise(plane, channel_axis=-1) for plane in noisy])
+    report(f"denoised first: {errors(cleaned, denoise=0)}")
+
+
+@pytest.mark.skipif(not scenes.DATA.is_dir(), reason="needs the photographs")
+def test_the_circuit_board(benchmark, report, tmp_path):
+    command = [sys.executable, "-c", MEASURED, "depth", scenes.DATA / "photos/focal_stack"]
+    start = time.perf_counter()
+    *lines, peak = benchmark.pedantic(
+        subprocess.check_output, (command,), {"cwd": tmp_path, "text": True}
+    ).splitlines()
+    report(
+        f"{time.perf_counter() - start:.0f} s, {1024 * int(peak) / 1e9:.2f} GB, "
+        f"in {tmp_path}; {lines[:2]}"
+    )

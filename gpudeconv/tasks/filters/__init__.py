@@ -1,0 +1,1 @@
+"""The diffusion filters (Persch 2016, chapter 2)."""

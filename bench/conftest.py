@@ -1,5 +1,4 @@
 import statistics
-from pathlib import Path
 
 import pytest
 
@@ -30,8 +29,13 @@ def interleaved(benchmark):
 
 @pytest.fixture
 def report(request):
-    """Print a line at the end of the run."""
-    return lambda text: _FIGURES.append(f"{Path(request.node.nodeid).name.split('::')[-1]}: {text}")
+    """Print a line at the end of the run, and with -s at once too."""
+
+    def add(text):
+        _FIGURES.append(f"{request.node.name}: {text}")
+        print(_FIGURES[-1], flush=True)
+
+    return add
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -87,30 +87,36 @@ def test_a_psf_that_turns(benchmark, report, cell, decibels):
     report(f"{error:.2f} % in {seconds:.0f} s")
 
 
-def test_two_orthogonal_stacks(benchmark, report):
+@pytest.mark.parametrize("name", ["pollen", "phantom"])
+def test_two_orthogonal_stacks(benchmark, report, name):
     rng, psf, field = np.random.default_rng(0), gd.psf.gaussian((3.6, 1.2, 1.2)).data, (160,) * 3
-    scene = phantoms.filaments(field, rng) + 0.05 * scenes.blobs(field, rng)
+    if name == "phantom":
+        scene = phantoms.filaments(field, rng) + 0.05 * scenes.blobs(field, rng)
+    elif scenes.DATA.is_dir():
+        pollen = scenes.specimen(name, (32, 256, 256), rng).reshape(32, 128, 2, 128, 2)
+        scene = np.pad(ndimage.zoom(pollen.mean(axis=(2, 4)), (4, 1, 1), order=1), 16, "edge")
+    else:
+        pytest.skip("needs the pollen stack")
     inside, turned = (slice(16, -16),) * 3, np.rot90(scene, 1, (0, 2))
     light = [np.maximum(fftconvolve(each, psf, "same")[inside], 0) for each in (scene, turned)]
     scale = 200 / np.quantile(light[0], 0.999)
     views, truth = [rng.poisson(scale * each) for each in light], scale * scene[inside]
     matrices = [np.eye(4), np.array([[0, 0, 1, 0], [0, 1, 0, 0], [-1, 0, 0, 127], [0, 0, 0, 1]])]
 
-    def widths(image):
-        """Of the autocorrelation's peak along each axis, over the truth's."""
-        slopes = [[np.diff(a, axis=axis).std() for axis in range(3)] for a in (truth, image)]
+    def sharpness(image):
+        """The root mean square slope along each axis, over the truth's."""
+        slopes = [[np.diff(a, axis=axis).std() for axis in range(3)] for a in (image, truth)]
         return np.divide(*slopes).round(2)
 
     def fused(label, **options):
         start = time.perf_counter()
         image = gd.deconvolve_views(views, matrices, **options).image
         ratio, seconds = phantoms.signal_to_error(image, truth), time.perf_counter() - start
-        report(
-            f"{label}: {ratio:.2f} dB in {seconds:.0f} s; slopes, true over found {widths(image)}"
-        )
+        report(f"{label}: {ratio:.2f} dB in {seconds:.0f} s; sharpness {sharpness(image)}")
 
     benchmark.pedantic(fused, ("known",), {"psf": psf})
     fused("blind")
     for view, own in zip(views, (truth, np.rot90(truth, 1, (0, 2))), strict=True):
         alone = gd.deconvolve(view, psf)
-        report(f"one view: {phantoms.signal_to_error(alone, own):.2f} dB")
+        ratio = phantoms.signal_to_error(alone, own)
+        report(f"one view: {ratio:.2f} dB" + f"; sharpness {sharpness(alone)}" * (own is truth))

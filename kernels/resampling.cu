@@ -15,7 +15,7 @@ KERNEL resample(real* __restrict__ out, const real* __restrict__ in, const int* 
     out[i] = total;
 }
 
-// The nearest voxel, linear interpolation, Keys' cubic, or the cubic spline through six voxels.
+// A single plane, linear interpolation, Keys' cubic, or the cubic spline through six voxels.
 HELPER real tap_weight(int taps, real distance) {
     const real d = fabs(distance);
     if (taps <= 2) return taps == 1 ? real(1) : 1 - d;
@@ -48,7 +48,7 @@ KERNEL warp(real* view, real* scene, const real* __restrict__ matrix,
     const real x = mapped(matrix + 8, v, shifted ? shifts[i + 2 * size] : real(0), scene_nx);
     const int deep = scene_nz > 1 ? taps : 1;
     const real back = real(0.5) * (taps - 2);
-    const int z0 = deep > 1 || taps == 1 ? int(floor(z - back)) : 0;
+    const int z0 = deep > 1 ? int(floor(z - back)) : 0;
     const int y0 = int(floor(y - back)), x0 = int(floor(x - back));
     real total = adjoint ? view[i] : real(0);
 #pragma unroll 1

@@ -79,7 +79,7 @@ class Warp(NamedTuple):
 
     matrix: Array  # 3 × 4
     shifts: Array  # (3, z, y, x), or None
-    taps: int  # along each axis: 1 (nearest), 2 (linear), 4 or 6 (cubic)
+    taps: int  # along each axis: 2 (linear), 4 or 6 (cubic)
 
 
 class Backend(ABC):

@@ -52,7 +52,7 @@ class Settings:
     bead_grid: tuple[int, ...] = _setting(
         PSF, v.several(v.count), "Y,X", "Measure a PSF in each of so many cells of the field.", ()
     )
-    refine_psf: bool = _switch(PSF, "Take the PSF as a start, and fit it to the image.")
+    refine_psf: bool = _switch(PSF, "Take the PSF as a start, and fit it to the data.")
     psf_voxel_size: tuple[float, ...] = _setting(
         PSF, v.voxel_size, "Z,Y,X", "Of the PSF or bead file, in µm.", ()
     )

@@ -6,27 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpudeconv.backend import Array, Axis, Backend, Warp
+from gpudeconv.backend import Array, Axis, Backend
 from gpudeconv.operators.base import Blur, Frame, object_shape
-
-
-class Placement(NamedTuple):
-    """A view's voxel o shows the result at matrix @ (*o, 1) + shifts[:, *o]."""
-
-    shape: tuple[int, ...]
-    matrix: np.ndarray  # 3 × 4
-    shifts: np.ndarray | None = None
-
-    def positions(self, axis: int) -> np.ndarray:
-        """Along one axis of the result, for each voxel; they broadcast to the view."""
-        row, lines = self.matrix[axis], np.ogrid[tuple(map(slice, self.shape))]
-        terms = (np.float32(k) * np.float32(line) for k, line in zip(row, lines, strict=False) if k)
-        return np.asarray(sum(terms, row[3] if self.shifts is None else self.shifts[axis] + row[3]))
-
-    @property
-    def steps(self) -> np.ndarray:
-        """The lengths of a voxel's sides, in the result's voxels."""
-        return np.linalg.norm(self.matrix[:, :3], axis=0)
+from gpudeconv.operators.warps import Placement, warping
 
 
 class Sight(NamedTuple):
@@ -64,12 +46,12 @@ class ViewsBlur(Blur):
 
 class Views:
     def __init__(self, backend: Backend, blur: ViewsBlur, frame: Frame) -> None:
-        self.axes, self._backend, xp = blur.axes(frame), backend, backend.xp
+        self.axes, xp = blur.axes(frame), backend.xp
         self.blurs = [
             sight.blur.operator(backend, sight.frame(frame.dtype)) for sight in blur.sights
         ]
         self._warps = [
-            self._warp(sight.placement, own.axes, blur.cubic, frame.dtype)
+            warping(backend, sight.placement, own.axes, self.axes, blur.cubic, frame.dtype)
             for sight, own in zip(blur.sights, self.blurs, strict=True)
         ]
         self._shapes = [(1, *sight.placement.shape) for sight in blur.sights]
@@ -80,7 +62,7 @@ class Views:
 
     def warped(self, view: int, field: Array) -> Array:
         """The object as this view would show it without blur, with the blur's margin."""
-        self._backend.warp(self._warped[view][0], field[0], self._warps[view], False)
+        self._warps[view].read(self._warped[view][0], field[0])
         return self._warped[view]
 
     def part(self, view: int, data: Array) -> Array:
@@ -98,20 +80,5 @@ class Views:
         for view, blur in enumerate(self.blurs):
             part = self.part(view, field)
             spread = blur.adjoint(part.copy() if self._starts[view] % 2 else part)  # for cuFFT
-            self._backend.warp(spread[0], self._object[0], self._warps[view], True)
+            self._warps[view].add(spread[0], self._object[0])
         return self._object
-
-    def _warp(
-        self, placement: Placement, axes: tuple[Axis, ...], cubic: bool, dtype: np.dtype
-    ) -> Warp:
-        """From the blur's grid, with its margin, to the object's, with its own."""
-        matrix, shifts = placement.matrix.copy(), placement.shifts
-        matrix[:, :3] /= [axis.step for axis in axes]
-        matrix[:, 3] -= matrix[:, :3] @ [axis.interior.start for axis in axes]
-        matrix[:, 3] += [axis.interior.start for axis in self.axes]
-        on_grid = shifts is None and np.allclose(matrix, matrix.round(), rtol=0, atol=1e-6)
-        if shifts is not None:
-            margins = [(a.interior.start, a.object_size - a.interior.stop) for a in axes]
-            shifts = self._backend.asarray(np.pad(shifts, [(0, 0), *margins], "edge").astype(dtype))
-        taps = 1 if on_grid else 2 if not cubic else 6 if self.axes[0].object_size == 1 else 4
-        return Warp(self._backend.asarray(matrix.astype(dtype)), shifts, taps)

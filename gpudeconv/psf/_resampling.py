@@ -26,6 +26,14 @@ def resample(values: np.ndarray, ratios: Sequence[float]) -> np.ndarray:
     return values * (total / values.sum())
 
 
+def reframed(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Cut or padded about the origin, and summing to 1."""
+    padded = np.pad(values, [(size, size) for size in shape])
+    corners = (own // 2 + size - size // 2 for own, size in zip(values.shape, shape, strict=True))
+    values = padded[tuple(slice(c, c + size) for c, size in zip(corners, shape, strict=True))]
+    return values / values.sum()
+
+
 def shift(values: np.ndarray, offsets: Sequence[float]) -> np.ndarray:
     """Move the point that lies `offsets` voxels from the origin onto the origin."""
     for axis, offset in enumerate(offsets):

@@ -13,7 +13,7 @@ from gpudeconv.regularisers import IsotropicDiffusion
 from gpudeconv.tasks.depth import start
 from gpudeconv.tasks.depth.energy import DataTerm
 
-_COARSEST_SIDE = 40
+_COARSEST_SIDE, _USUAL_PIXELS = 40, 250**2
 _MOST_DEPTH_PIXELS = 1_000_000  # on a finer level, only the image is improved
 _MOST_FITTED_PIXELS = 250_000  # and on one finer than this, the blur per plane is kept
 _DEPTH_CONTRAST, _IMAGE_CONTRAST = 0.15, 2.0
@@ -62,7 +62,7 @@ def minimise(
         if settings.blur_per_plane is None and (blur is None or pixels <= _MOST_FITTED_PIXELS):
             blur = level.fitted_blur(depth, blur)
         assert blur is not None
-        rounds = round(min(max(24 * (62_500 / pixels) ** 0.3, 6), 24))
+        rounds = round(min(max(24 * (_USUAL_PIXELS / pixels) ** 0.3, 6), 24))
         depth, image = level.solved(depth, blur, rounds, pixels <= _MOST_DEPTH_PIXELS)
         advance((1 - len(stacks) / count) ** 3)
     return depth, image, float(blur or 0)
@@ -137,7 +137,10 @@ class _Level:
         own = changes.sum(axis=0)[None, None]  # type: ignore[attr-defined]
         stiffness = own + start.within_planes(backend, own, 1.5)[0, 0]
         usual = float(xp.median(stiffness))
-        alpha = self._settings.alpha * (variance + 4 * usual / self._scale**2 + 1e-6)
+        # The same surface slopes less from pixel to pixel on a finer grid.
+        fineness = min(max(depth.size / _USUAL_PIXELS, 0.3 / self._scale**2), 16)
+        # Noise averages out over a few pixels; what the model cannot explain does not.
+        alpha = self._settings.alpha * (variance + min(300 * variance, 4 * usual) * fineness)
         stiffness += 0.05 * usual + 0.005 * alpha + 1e-6
         # The scheme is multiplicative, so depths count from well before the first plane.
         before, descent = depth[None] + planes, term.descent(weights).depth[None]

@@ -10,7 +10,8 @@ from gpudeconv.methods.base import rounded
 _ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
 _CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 3
 _BETA_STEP, _MOST_BETA_STEPS = 8.0, 4
-_GRAINS = (0.0, 0.52, 0.66, 0.82, 1.0, 1.25, 1.55, 1.9)
+USUAL_GRAIN = 0.52
+_GRAINS = (0.0, USUAL_GRAIN, 0.66, 0.82, 1.0, 1.25, 1.55, 1.9)
 # A lower contrast, the edge tensor or a finer grain smooths less at the same alpha. Trials make up
 # for that, so that they compare kinds of smoothing rather than amounts.
 _ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE, _ALPHA_WITH_GRAIN = 1.7, 2.0, 1.6
@@ -47,7 +48,7 @@ class _Walk:
 
     def __init__(self, guess: Any, free: set[str], score: Score) -> None:
         if "grain" in free:
-            guess = replace(guess, grain=_GRAINS[1], **rounded(alpha=guess.alpha / 2))
+            guess = replace(guess, grain=USUAL_GRAIN, **rounded(alpha=guess.alpha / 2))
         self.best, self.seen = guess, {guess: score(guess)}
         self._score, self._alpha_is_free = score, "alpha" in free
 

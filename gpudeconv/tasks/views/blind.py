@@ -22,8 +22,9 @@ from gpudeconv.tasks.views.spectra import Spectra
 
 _MOST_ROUNDS, _LEAST_CHANGE = 40, 0.004  # the share of the PSF's light that a round moves
 _MOST_KERNELS, _MOMENTUM = 10, 0.7
-_CROP_VOXELS = 300_000
-_MOST_WIDENING = 0.9  # of a starting PSF's own variance
+_CROP_VOXELS = 200_000
+_LIKE_A_GAUSSIAN = 0.15  # the share of light that may lie elsewhere
+_STRONG_ALPHA = 4.0
 _NOISY = 10.0  # a variance, on the scale of 255
 _ALIKE = 0.08  # the share of light by which PSFs must differ to tell anything
 
@@ -39,6 +40,8 @@ def estimated(
     dtype: np.dtype,
 ) -> np.ndarray:
     """PSFs (*nodes, *taps). A `trusted` start is about right; any other is a mere point."""
+    if len(scene.views) == 1:  # alternation would end at no blur at all
+        return Spectra([scene.views[0]]).rescaled(start)[None, None, None]
     first = _Alternation(backend, scene.cropped(_CROP_VOXELS), start[None, None, None], dtype)
     last, varying = first, math.prod(map(len, nodes)) > 1
     first.run(ONE_NODE, _unfixed_directions(scene), not trusted, 6 if varying else _MOST_ROUNDS)
@@ -46,18 +49,26 @@ def estimated(
         last = _Alternation(backend, scene, np.tile(first.psfs, (*map(len, nodes), 1, 1, 1)), dtype)
         # A shift that changes across the image can always pass for a bent object.
         last.run(nodes, np.eye(3), False, _MOST_ROUNDS)
-    if len(scene.views) > 1 and not trusted and _look_alike(last.psfs, scene):
+    if not trusted and _look_alike(last.psfs, scene):
         warn(
             "The views cannot determine the PSF: it is the same in all of them, as a round one is "
             "under rotation. Its width is only a guess from their spectra; give a PSF if you can."
         )
-    shape, most = 1 / scene.views[0].placement.steps, math.inf
-    if trusted:
-        spreads = np.sqrt(psf_step.offsets(start.shape) ** 2 @ start.ravel())
-        shape = spreads / (spreads[1:].max() or 1)
-        most = _MOST_WIDENING * spreads[1:].max() ** 2
-    last.widen(shape, most)
-    return last.psfs
+    psfs = last.widened()
+    if varying or trusted or scene.shape[0] == 1:
+        return psfs
+    return _gaussian_if_alike(psfs[0, 0, 0], _unfixed_directions(scene))[None, None, None]
+
+
+def widened(psfs: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """By these variances along the axes, within the same taps."""
+    from scipy.ndimage import convolve1d
+
+    for axis, variance in enumerate(variances, 3):
+        if variance and psfs.shape[axis] > 1:
+            taps = grain_filters(math.sqrt(variance), (2,))[0]
+            psfs = convolve1d(psfs, taps, axis, mode="constant")
+    return psfs / psfs.sum(axis=(3, 4, 5), keepdims=True)
 
 
 def blur_of(psfs: np.ndarray, nodes: Sequence[np.ndarray]) -> Blur:
@@ -76,9 +87,11 @@ class _Alternation:
         noise = self._spectra.noise * (PEAK / scene.levels.peak) ** 2
         # An image that has fitted some noise would favour the PSF that passes that noise on.
         size = scene.piece().image.shape
-        self._hidden = held_out(size[1:], (0, 0, 0), 0)[0][None] if noise > _NOISY else None
-        bounds = (0, None) if scene.shape[0] > 1 else None  # photographs may be offset
-        alpha = max(0.3 * noise**0.75, 0.03)
+        stack = scene.shape[0] > 1  # where photon noise is high on the few bright voxels
+        hide = noise > _NOISY or stack
+        self._hidden = held_out(size[1:], (0, 0, 0), 0)[0][None] if hide else None
+        bounds = (0, None) if stack else None  # photographs may be offset
+        alpha = max((0.1 if stack else 0.3) * noise**0.75, 0.03)
         self._method = Variational(
             alpha=alpha, penaliser="total-variation", contrast=1.0, bounds=bounds, sweeps=6
         )._completed()
@@ -88,8 +101,9 @@ class _Alternation:
         each = self.psfs.reshape(math.prod(self.psfs.shape[:3]), -1)
         centres = pinned @ psf_step.offsets(self.psfs.shape[3:]) @ each.mean(axis=0)
         ahead, least = self.psfs, self._method.alpha or 0.0
-        for count in range(most):
-            alpha = max(least, 4 * 0.8**count * strong)
+        stack = self._scene.shape[0] > 1
+        for count in range(most // 2 if stack else most):
+            alpha = max(least, strong * _STRONG_ALPHA / (3 if stack else 1) * 0.8**count)
             evidence = self._image_step(ahead, nodes, replace(self._method, alpha=alpha))
             before, self.psfs = self.psfs, psf_step.improved(ahead, evidence, pinned, centres)
             change = self.psfs - before
@@ -98,15 +112,11 @@ class _Alternation:
             ahead = (self.psfs + _MOMENTUM * change).reshape(each.shape)
             ahead = psf_step.on_simplex(ahead).reshape(change.shape)
 
-    def widen(self, shape: np.ndarray, most: float) -> None:
-        from scipy.ndimage import convolve1d
-
-        sigma = math.sqrt(min(self._spectra.missing_variance(self.psfs, shape), most))
-        for axis, share in enumerate(shape, 3):
-            if sigma * share and self.psfs.shape[axis] > 1:
-                taps = grain_filters(sigma * share, (2,))[0]
-                self.psfs = convolve1d(self.psfs, taps, axis, mode="constant")
-        self.psfs = self.psfs / self.psfs.sum(axis=(3, 4, 5), keepdims=True)
+    def widened(self) -> np.ndarray:
+        """By the round blur that the spectra show to be missing."""
+        shape = self._scene.views[min(self._scene.views)].placement.steps ** -2
+        variance = max(self._spectra.missing_variances(self.psfs, shape[None])[0], 0)
+        return widened(self.psfs, variance * shape)
 
     def _image_step(
         self, psfs: np.ndarray, nodes: Sequence[np.ndarray], method: Variational
@@ -142,6 +152,27 @@ class _Alternation:
         return evidence
 
 
+def _gaussian_if_alike(psf: np.ndarray, unfixed: np.ndarray) -> np.ndarray:
+    """Thousands of free taps hold noise, which a Gaussian that fits as well is free of."""
+    from scipy import ndimage, optimize
+
+    places, rows = psf_step.offsets(psf.shape), np.triu_indices(3)
+
+    def gaussian(values: np.ndarray) -> np.ndarray:
+        root = np.zeros((3, 3))
+        root[rows] = values[4:]
+        squares = ((root @ (places - values[1:4, None])) ** 2).sum(axis=0)
+        return (values[0] * np.exp(-squares / 2)).reshape(psf.shape)
+
+    spreads = np.sqrt(places**2 @ psf.ravel() + 0.1)
+    first = [psf.max(), *(places @ psf.ravel()), *np.diag(1 / spreads)[rows]]
+    values = optimize.least_squares(lambda v: (gaussian(v) - psf).ravel(), first, max_nfev=30).x
+    if abs(ndimage.gaussian_filter(gaussian(values) - psf, 1.0)).sum() > _LIKE_A_GAUSSIAN:
+        return psf
+    values[1:4] -= unfixed.T @ (unfixed @ values[1:4])
+    return gaussian(values) / gaussian(values).sum()
+
+
 def _relative_turns(scene: Scene) -> list[np.ndarray]:
     """From each view's axes to the first's."""
     first, *_ = matrices = [view.placement.matrix[:, :3] for view in scene.views.values()]
@@ -161,7 +192,7 @@ def _look_alike(psfs: np.ndarray, scene: Scene) -> bool:
     if abs(psfs - mean).sum(axis=(3, 4, 5)).mean() > 4 * _ALIKE:
         return False
     margins = [(max(mean.shape) * (size > 1),) * 2 for size in scene.shape]
-    smooth = ndimage.gaussian_filter(np.pad(mean, margins), 1.5)
+    smooth = ndimage.gaussian_filter(np.pad(mean, margins), 0.8)
     origin = np.array(smooth.shape) // 2
     turned = (
         ndimage.affine_transform(smooth, turn, origin - turn @ origin, order=2, mode="nearest")

@@ -1,7 +1,7 @@
 """Restoring one image from several views."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,17 +17,19 @@ from gpudeconv.methods.richardson_lucy import RichardsonLucy
 from gpudeconv.operators import Blur
 from gpudeconv.psf import PSF
 from gpudeconv.psf._measuring import widths
+from gpudeconv.psf._resampling import reframed
 from gpudeconv.psf._varying import PSFGrid
 from gpudeconv.tasks.layout import Layout, working_dtype
 from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.request import Request
 from gpudeconv.tasks.solving import State, solve
+from gpudeconv.tasks.tuning.search import USUAL_GRAIN
 from gpudeconv.tasks.tuning.tune import Faults, tuned_on
 from gpudeconv.tasks.views import blind
 from gpudeconv.tasks.views.arguments import Recordings, counts, each_view
 from gpudeconv.tasks.views.scene import Scene
 
-_TUNING_VOXELS = {2: 30_000, 3: 110_000}
+_TUNING_VOXELS = {2: 30_000, 3: 80_000}
 _PSF_SIDE = {2: 15, 3: 25}
 
 
@@ -92,7 +94,8 @@ def deconvolve_views(
     psf_grid : sequence of int, optional
         Estimate a PSF at so many evenly spaced nodes along each axis, up to one a pixel.
     refine_psf : bool, optional
-        Take `psf` as the start of an estimate. By default, if there is only one view.
+        Take `psf` as the start of an estimate. By default, if there is only one view, which
+        can tell no more than its widths.
     method : Method or str, optional
         `Variational`, or any Richardson-Lucy method in its accelerated scheme. By default total
         variation for images and `AnisotropicRL` for stacks. What it leaves out is tuned.
@@ -137,6 +140,8 @@ def deconvolve_views(
         raise ArgumentError(
             "psf_shape and psf_grid are for an estimate: leave psf out, or refine it."
         )
+    if psf_grid is not None and len(given.images) == 1:
+        raise ArgumentError("One view cannot tell how its PSF varies; psf_grid needs at least two.")
     nodes = _nodes(psf_grid, given.images[0].shape)
     scene, transforms, result_size = given.placed(transforms, angles, shape, start is None)
 
@@ -146,14 +151,15 @@ def deconvolve_views(
             scene = scene.trimmed(
                 [_reach(b.kernel, scene.views[n].upsample) for n, b in enumerate(blurs)]
             )
+            method = _tuned(backend, scene, blurs, method, dtype)
         else:
             scene = scene.trimmed([np.array(start.shape) // 3] * len(scene.views))
             psfs = blind.estimated(backend, scene, start, nodes, psf is not None, dtype)
+            psfs, method = _tuned_with(psfs, nodes, backend, scene, method, dtype)
             blurs, psf = (
                 [blind.blur_of(psfs, nodes)] * len(scene.views),
                 _public(psfs, nodes, given),
             )
-        method = _tuned(backend, scene.cropped(_TUNING_VOXELS[given.ndim]), blurs, method, dtype)
         deliver = partial(Layout.of(given.first, None).restore, backend)
         image = solve(scene.problem(backend, blurs, method, dtype), method, deliver, callback)
     return ViewsResult(image, psf, transforms, method, result_size)
@@ -186,11 +192,7 @@ def _start(psf: Any, psf_shape: Sequence[int] | None, given: Recordings) -> np.n
         start = blur.kernel
     if psf_shape is None:
         return start
-    taps = (1, *counts("psf_shape", psf_shape, shape))[-3:]
-    padded = np.pad(start, [(size, size) for size in taps])
-    corners = (own // 2 + size - size // 2 for own, size in zip(start.shape, taps, strict=True))
-    start = padded[tuple(slice(c, c + size) for c, size in zip(corners, taps, strict=True))]
-    return start / start.sum()
+    return reframed(start, (1, *counts("psf_shape", psf_shape, shape))[-3:])
 
 
 def _nodes(psf_grid: Sequence[int] | None, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -228,11 +230,29 @@ def _public(psfs: np.ndarray, nodes: list[np.ndarray], given: Recordings) -> PSF
     )
 
 
+def _tuned_with(
+    psfs: np.ndarray,
+    nodes: list[np.ndarray],
+    backend: Backend,
+    scene: Scene,
+    method: Method,
+    dtype: np.dtype,
+) -> tuple[np.ndarray, Method]:
+    """A grain coarser than sharp objects get is blur that the estimated PSFs still lack."""
+    blurs = [blind.blur_of(psfs, nodes)] * len(scene.views)
+    tuned: Any = _tuned(backend, scene, blurs, method, dtype)
+    if "grain" not in method._open() or tuned.grain <= USUAL_GRAIN:
+        return psfs, tuned
+    variances = (tuned.grain**2 - USUAL_GRAIN**2) / scene.views[0].placement.steps ** 2
+    return blind.widened(psfs, variances), replace(tuned, grain=USUAL_GRAIN)
+
+
 def _tuned(
     backend: Backend, scene: Scene, blurs: Sequence[Blur], method: Method, dtype: np.dtype
 ) -> Method:
     if not method._open():
         return method._completed()
+    scene = scene.cropped(_TUNING_VOXELS[2 + (scene.shape[0] > 1)])
     request, piece = (
         Request(scene.optics(blurs, method), method, backend.name, dtype),
         scene.piece(),

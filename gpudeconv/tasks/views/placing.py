@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpudeconv._errors import ArgumentError, warn
-from gpudeconv.operators.views import Placement
+from gpudeconv.operators.warps import Placement
 from gpudeconv.psf._varying import finite_array
 from gpudeconv.tasks import registration
 

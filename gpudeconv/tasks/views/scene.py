@@ -12,7 +12,8 @@ from gpudeconv.backend import Backend, Grid
 from gpudeconv.methods import Method, Problem
 from gpudeconv.methods.intensities import Levels
 from gpudeconv.operators import Blur
-from gpudeconv.operators.views import Placement, Sight, ViewsBlur
+from gpudeconv.operators.views import Sight, ViewsBlur
+from gpudeconv.operators.warps import Placement
 from gpudeconv.tasks.feed import Piece
 from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.recording import Recording

@@ -10,9 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpudeconv.psf._measuring import FWHM_PER_SIGMA, widths
+from gpudeconv.psf._resampling import reframed, resample
 from gpudeconv.tasks.views.scene import View
 
-_BINS = 24  # along an axis of the spectrum
+_BINS = 48  # along an axis of the spectrum
+_MOST_RESCALING = 1.5
 _OWN_VARIANCE = 0.16  # in pixels squared: even a sharp image is this smooth
 
 
@@ -20,14 +23,17 @@ class Spectra:
     def __init__(self, views: Sequence[View]) -> None:
         self._views = views
         self._powers = [_power(view.image) for view in views]
-        floors = [np.quantile(_binned(power), 0.05) for power in self._powers]
+        floors = [np.quantile(_binned(power, 8), 0.1) for power in self._powers]
         self.noise = float(np.mean(floors))  # the variance, or for faint noise a bound on it
 
-    def missing_variance(self, psfs: np.ndarray, shape: np.ndarray) -> float:
-        """Of the Gaussian that `psfs` lack, whose widths are in the ratio `shape`."""
+    def missing_variances(self, psfs: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        """Of the Gaussians that `psfs` surely lack, or if negative have too much of.
+
+        Each row of `shapes` is one Gaussian's variance along the axes, per unit.
+        """
         from scipy import fft
 
-        features, logs = [], []
+        features, directions, logs = [], [], []
         for view, power in zip(self._views, self._powers, strict=True):
             some = psfs.reshape(-1, *psfs.shape[-3:])[:: max(math.prod(psfs.shape[:3]) // 23, 1)]
             grid = np.maximum(power.shape, psfs.shape[-3:])
@@ -39,17 +45,32 @@ class Spectra:
             scaled = squares / view.placement.steps[:, None] ** 2
             total, signal = scaled.sum(axis=0), _binned(power) - self.noise
             used = (signal > 3 * self.noise) & (passed > 0.05) & (total > total.min())
-            columns = [-(shape**2) @ squares, np.log(total + 1e-12), *(scaled / (total + 1e-12))]
-            features.append(np.transpose(columns)[used])
+            features.append(np.transpose([*(-shapes @ squares), np.log(total + 1e-12)])[used])
+            # An object may have more detail in some directions, so each gets a level of its own.
+            means = np.array([_binned(wave) for wave in waves])
+            means *= np.sign(means[-1] + 1e-9) / (np.linalg.norm(means, axis=0) + 1e-12)
+            directions.append(np.rint((4 if len(power) == 1 else 2) * means).T[used])
             logs.append(np.log(signal[used] / passed[used]))
         matrix, wanted = np.concatenate(features), np.concatenate(logs)
-        if len(wanted) < 20:
-            return 0.0
+        sectors = np.unique(np.concatenate(directions), axis=0, return_inverse=True)[1].ravel()
+        matrix = np.hstack([matrix, sectors[:, None] == np.unique(sectors)])
+        if len(wanted) < 2 * matrix.shape[1] + 10:
+            return np.zeros(len(shapes))
         inverse = np.linalg.pinv(matrix)
         fit = inverse @ wanted
-        doubt = float(np.std(matrix @ fit - wanted) * np.linalg.norm(inverse[0]))
-        own = _OWN_VARIANCE * min(max(-fit[1], 0), 1)  # a flat spectrum has none
-        return max(float(fit[0] - 2 * doubt - own), 0.0)
+        count = len(shapes)
+        doubt = np.std(matrix @ fit - wanted) * np.linalg.norm(inverse[:count], axis=1)
+        own = _OWN_VARIANCE * min(max(-fit[count], 0), 1)  # a flat spectrum has none
+        return np.sign(fit[:count] - own) * np.maximum(abs(fit[:count] - own) - doubt, 0)
+
+    def rescaled(self, psf: np.ndarray) -> np.ndarray:
+        """The PSF at the widths, sideways and in depth, that the spectra show."""
+        shapes = np.array([[0, 1, 1], [1, 0, 0]])[: 1 + (len(psf) > 1)]
+        missing = self.missing_variances(psf[None, None, None], shapes) @ shapes
+        growth = 1 + missing / (np.array(widths(psf)) / FWHM_PER_SIGMA) ** 2
+        scales = np.sqrt(np.clip(growth, _MOST_RESCALING**-2, _MOST_RESCALING**2))
+        ratios = np.where(np.array(psf.shape) > 1, 1 / scales, 1).tolist()
+        return reframed(resample(psf, ratios), psf.shape)
 
 
 def _power(image: np.ndarray) -> np.ndarray:
@@ -68,11 +89,11 @@ def _power(image: np.ndarray) -> np.ndarray:
     return abs(fft.fftn(values.astype(np.float32))) ** 2 / (window**2).sum()
 
 
-def _binned(spectrum: np.ndarray) -> np.ndarray:
+def _binned(spectrum: np.ndarray, count: int = _BINS) -> np.ndarray:
     """Flat means over blocks of neighbouring frequencies."""
     spectrum = np.fft.fftshift(spectrum)
     for axis, size in enumerate(spectrum.shape):
-        starts = np.arange(0, size, max(size // _BINS, 3))
+        starts = np.arange(0, size, max(size // count, 2))
         counts = np.diff([*starts, size]).reshape(-1, *[1] * (2 - axis))
         spectrum = np.add.reduceat(spectrum, starts, axis) / counts
     return spectrum.ravel()

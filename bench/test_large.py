@@ -8,9 +8,10 @@ import tifffile
 
 import gpudeconv as gd
 from gpudeconv.tasks import phantoms
+from tests.scenes import gaussian_psf
 
 BUDGET = 100_000_000
-PSF = phantoms.gaussian_psf((1.2, 1.2, 1.2))
+PSF = gaussian_psf((1.2, 1.2, 1.2))
 
 MEASURED = """
 import re, sys

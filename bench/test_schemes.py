@@ -6,6 +6,7 @@ import numpy as np
 
 import gpudeconv as gd
 from gpudeconv.tasks import phantoms
+from tests.scenes import gaussian_psf
 
 SHAPE = (47, 89, 105)
 # As in the paper: isotropic, robust, alpha = 0.001, every second plane recorded, and done when the
@@ -15,7 +16,7 @@ SETTINGS = {"alpha": 0.001, "contrast": 1.5, "robust": True, "beta": 1.0, "tau":
 
 
 def test_time_to_the_steady_state(benchmark, report):
-    rng, psf = np.random.default_rng(0), phantoms.gaussian_psf((3.5, 1.7, 1.7))
+    rng, psf = np.random.default_rng(0), gaussian_psf((3.5, 1.7, 1.7))
     scene = phantoms.filaments(phantoms.field_for(SHAPE, psf), rng)
     image = phantoms.record(scene + 0.01 * scene.max(), psf, 200, rng)[0][::2]
     image *= 255 / image.max()

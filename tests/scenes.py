@@ -15,6 +15,15 @@ def lopsided_psf(shape=(4, 5, 6)):
     return psf / psf.sum()
 
 
+def gaussian_psf(sigma):
+    """Sampled, and cut closer than the package's own."""
+    psf = np.ones(())
+    for width in sigma:
+        reach = round(3.5 * width)
+        psf = np.multiply.outer(psf, np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2))
+    return psf / psf.sum()
+
+
 def textured(shape=(7, 13, 19), seed=2):
     """A positive image with structure and noise."""
     rng = np.random.default_rng(seed)

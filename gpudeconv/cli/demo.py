@@ -11,6 +11,7 @@ from gpudeconv.backend import get_backend
 from gpudeconv.batch import preview
 from gpudeconv.batch.executors import describe_device
 from gpudeconv.cli import console
+from gpudeconv.psf import gaussian
 from gpudeconv.tasks import phantoms
 from gpudeconv.tasks.deconvolve import deconvolve
 
@@ -26,7 +27,7 @@ def demo(
     """Simulate a noisy stack of filaments, restore it, and save a picture of both."""
     console.say(f"Device: {describe_device(device)}")
     device = get_backend(device).name
-    rng, psf = np.random.default_rng(1), phantoms.gaussian_psf((3.5, 1.7, 1.7))
+    rng, psf = np.random.default_rng(1), gaussian((3.5, 1.7, 1.7)).data
     scene = phantoms.filaments(phantoms.field_for(_SHAPE, psf), rng)
     image, truth = phantoms.record(scene, psf, _PHOTONS, rng)
     console.say("Choosing settings from the data. The first run also compiles the kernels.")

@@ -46,14 +46,6 @@ def field_for(shape: tuple[int, ...], psf: np.ndarray) -> tuple[int, ...]:
     return tuple(size + taps - 1 for size, taps in zip(shape, psf.shape, strict=True))
 
 
-def gaussian_psf(sigma: tuple[float, ...]) -> np.ndarray:
-    psf = np.ones(())
-    for width in sigma:
-        reach = round(3.5 * width)
-        psf = np.multiply.outer(psf, np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2))
-    return psf / psf.sum()
-
-
 def signal_to_error(result: np.ndarray, truth: np.ndarray) -> float:
     """In dB."""
     return float(10 * np.log10(np.sum(truth**2) / np.sum((result - truth) ** 2)))

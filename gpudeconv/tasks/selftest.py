@@ -1,12 +1,14 @@
 """A short form of the parity tests, for a user's own GPU. It launches every kernel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpudeconv.methods import AnisotropicRL, RichardsonLucy, RobustRL
+from gpudeconv.methods import AnisotropicRL, RichardsonLucy, RobustRL, Variational, Wiener
+from gpudeconv.psf._mapped import MappedBlur
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
+from gpudeconv.tasks.views.fusion import deconvolve_views
 
 TOLERANCE = 1e-4
 
@@ -40,6 +42,19 @@ def parity_errors(device: str) -> Iterator[tuple[str, float]]:
             for where in (device, "cpu")
         ]
         yield f"{method.name}, {method.scheme}", relative_error(*results)
+
+    maps = [np.arange(5) ** 1.2, None, 30 * np.log(np.arange(20, 55))]
+    turned = np.array([[1, 0, 0, 0], [0, 0.99, 0.1, -1.2], [0, -0.1, 0.99, 0.6], [0, 0, 0, 1]])
+    fixed = Variational(2)._completed()
+    others: dict[str, Callable[[str], np.ndarray]] = {
+        "varying blur": lambda where: convolve(image, MappedBlur(psf, maps), device=where),
+        "wiener": lambda where: deconvolve(image, psf, Wiener(3, alpha=0.1), device=where),
+        "views": lambda where: (
+            deconvolve_views([image, image], [None, turned], psf, method=fixed, device=where).image
+        ),
+    }
+    for name, task in others.items():
+        yield name, relative_error(task(device), task("cpu"))
 
 
 def _inputs() -> tuple[np.ndarray, np.ndarray]:

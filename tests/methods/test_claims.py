@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import gpudeconv as gd
 from gpudeconv.tasks import phantoms
+from tests.scenes import gaussian_psf
 
 
 def filaments(shape, psf, photons):
@@ -23,7 +24,7 @@ def checkerboard(result):
 
 @pytest.mark.parametrize("upsample", [1, 2])
 def test_the_published_scheme_is_stable_where_sign_splitting_is_not(upsample):
-    psf = phantoms.gaussian_psf((1.2, 1.2, 1.2))
+    psf = gaussian_psf((1.2, 1.2, 1.2))
     image, _ = filaments((10, 28, 28), psf, 100)
     common = {"iterations": 900, "alpha": 0.5, "contrast": 0.1, "robust": True, "beta": 1}
     published = gd.AnisotropicRL(
@@ -41,7 +42,7 @@ def test_the_published_scheme_is_stable_where_sign_splitting_is_not(upsample):
 
 
 def test_tau_and_omega_far_past_their_bounds_stay_positive():
-    psf = phantoms.gaussian_psf((1, 1, 1))
+    psf = gaussian_psf((1, 1, 1))
     image, _ = filaments((8, 20, 20), psf, 1000)
     method = gd.AnisotropicRL(
         40, scheme="semi-implicit", domain="linear", tau=100, omega=1, alpha=0.05
@@ -53,7 +54,7 @@ def test_tau_and_omega_far_past_their_bounds_stay_positive():
 
 
 def test_joint_interpolation_beats_interpolating_first():
-    psf = phantoms.gaussian_psf((3.5, 1.7, 1.7))
+    psf = gaussian_psf((3.5, 1.7, 1.7))
     image, truth = filaments((33, 64, 64), psf, 20)
     interpolated = image.copy()
     interpolated[1::2] = (image[:-1:2] + image[2::2]) / 2

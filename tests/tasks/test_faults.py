@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 import gpudeconv as gd
-from gpudeconv.tasks.phantoms import gaussian_psf
 from tests import scenes
+from tests.scenes import gaussian_psf
 
 PSF = scenes.lopsided_psf()
 RL = gd.RichardsonLucy(8)

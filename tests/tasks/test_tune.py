@@ -10,8 +10,9 @@ from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.phantoms import signal_to_error
 from gpudeconv.tasks.survey import survey
 from gpudeconv.tasks.tuning import crops
+from tests.scenes import gaussian_psf
 
-PSF = phantoms.gaussian_psf((2.5, 1.5, 1.5))
+PSF = gaussian_psf((2.5, 1.5, 1.5))
 
 
 def simulated(kind="filaments", photons=30, shape=(20, 56, 56), psf=PSF):
@@ -66,8 +67,8 @@ def test_hot_voxels_turn_robustness_on(rng):
 
 
 def test_a_psf_that_is_too_wide_is_noticed():
-    image, truth = simulated(photons=300, shape=(128, 128), psf=phantoms.gaussian_psf((2, 2)))
-    wide = phantoms.gaussian_psf((2.4, 2.4))
+    image, truth = simulated(photons=300, shape=(128, 128), psf=gaussian_psf((2, 2)))
+    wide = gaussian_psf((2.4, 2.4))
     with pytest.warns(gd.DataWarning, match="sharper than this PSF allows"):
         method = gd.tune(image, wide)
     assert method.psf_scale == pytest.approx(1 / 1.2, abs=0.05)
@@ -103,7 +104,7 @@ def test_correlated_noise_is_noticed_and_does_not_mislead():
 @pytest.mark.parametrize("photons", [3, 100, 10000])
 @pytest.mark.parametrize("kind", ["filaments", "spots", "dense"])
 def test_what_is_found_in_the_noise(kind, photons):
-    image, _ = simulated(kind, photons, psf=phantoms.gaussian_psf((1.3, 1.1, 1.1)))
+    image, _ = simulated(kind, photons, psf=gaussian_psf((1.3, 1.1, 1.1)))
     assert noise.correlation_reach([image]) == (0, 0, 0)
     assert noise.outliers(image).sum() < 4
     assert noise.correlation_reach([image[:, 1:] + image[:, :-1]]) == (0, 1, 0)

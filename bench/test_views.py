@@ -93,8 +93,8 @@ def test_two_orthogonal_stacks(benchmark, report, name):
     if name == "phantom":
         scene = phantoms.filaments(field, rng) + 0.05 * scenes.blobs(field, rng)
     elif scenes.DATA.is_dir():
-        pollen = scenes.specimen(name, (32, 256, 256), rng).reshape(32, 128, 2, 128, 2)
-        scene = np.pad(ndimage.zoom(pollen.mean(axis=(2, 4)), (4, 1, 1), order=1), 16, "edge")
+        quarters = scenes.specimen(name, (32, 256, 256), rng).reshape(32, 2, 128, 2, 128)
+        scene = np.pad(quarters.transpose(1, 3, 0, 2, 4).reshape(128, 128, 128), 16, "symmetric")
     else:
         pytest.skip("needs the pollen stack")
     inside, turned = (slice(16, -16),) * 3, np.rot90(scene, 1, (0, 2))

@@ -55,3 +55,11 @@ def test_the_listed_names_are_the_public_ones():
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_calls_for_scikit_images_filters_are_its_equals():
+    from skimage import restoration
+
+    image, psf = scenes.textured((40, 44)), gd.psf.gaussian(1).data
+    ours = gd.deconvolve(image, psf, gd.Tikhonov(alpha=0.1), boundary="periodic")
+    np.testing.assert_allclose(ours, restoration.wiener(image, psf, 0.1, clip=False), rtol=1e-3)

@@ -31,7 +31,7 @@ class Spectra:
 
         Each row of `shapes` is one Gaussian's variance along the axes, per unit.
         """
-        from scipy import fft
+        from scipy import fft, ndimage
 
         features, directions, logs = [], [], []
         for view, power in zip(self._views, self._powers, strict=True):
@@ -44,7 +44,9 @@ class Spectra:
             squares = np.array([_binned(wave**2) for wave in waves])
             scaled = squares / view.placement.steps[:, None] ** 2
             total, signal = scaled.sum(axis=0), _binned(power) - self.noise
-            used = (signal > 3 * self.noise) & (passed > 0.05) & (total > total.min())
+            # Judged with their neighbours, or bins of noise alone would pass by chance.
+            around = _binned(np.exp(ndimage.uniform_filter(np.log(power + 1e-20), 7, mode="wrap")))
+            used = (around > 2 * self.noise) & (signal > self.noise / 4) & (passed > 0.05) & (total > total.min())
             features.append(np.transpose([*(-shapes @ squares), np.log(total + 1e-12)])[used])
             # An object may have more detail in some directions, so each gets a level of its own.
             means = np.array([_binned(wave) for wave in waves])
@@ -77,15 +79,16 @@ def _power(image: np.ndarray) -> np.ndarray:
     """Scaled so that white noise gives its variance."""
     from scipy import fft, ndimage
 
-    window = 1.0 * ~np.isnan(image)
-    sizes = [max(size // 10, 1) for size in image.shape]
-    window *= (
-        ndimage.uniform_filter(
-            ndimage.minimum_filter(window, sizes, mode="constant"), sizes, mode="constant"
-        )
-        + 1e-3
-    )
-    values = np.nan_to_num(image - np.nanmean(image)) * window
+    # Any sharp rim, of the image or of its mask, would spread power to all frequencies.
+    gaps, window = np.isnan(image), np.ones(image.shape)
+    if gaps.any():
+        nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+        image = image[tuple(nearest)]
+        window = ndimage.gaussian_filter(1.0 * ~gaps, 3) ** 4
+    for axis, size in enumerate(image.shape):
+        ramp = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 1.5
+        window = window * ramp.reshape(-1, *[1] * (2 - axis))
+    values = (image - np.average(image, weights=window)) * window
     return abs(fft.fftn(values.astype(np.float32))) ** 2 / (window**2).sum()
 
 

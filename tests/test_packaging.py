@@ -1,12 +1,14 @@
 """An installed copy, away from the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from matplotlib.image import imread
 
 from tests.conftest import need
 
@@ -47,8 +49,9 @@ def test_a_wheel_runs_the_demo_with_nowhere_to_cache(wheel):
     (wheel / "gpudeconv/backend/cpu/__pycache__").touch()
     blocked = str(wheel / "gpudeconv/py.typed/cache")
     caches = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    assert "Gain:" in python(wheel, "-m", "gpudeconv", "demo", **caches)
-    assert (wheel.parent / "gpudeconv-demo.png").stat().st_size > 10_000
+    printed = python(wheel, "-m", "gpudeconv", "demo", **caches)
+    assert float(re.search(r"Gain: (\S+) dB", printed)[1]) > 6
+    assert imread(wheel.parent / "gpudeconv-demo.png").std() > 0.1
     assert not list(wheel.rglob("*.nbi"))
 
 

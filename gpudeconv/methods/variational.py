@@ -125,8 +125,9 @@ class LaggedDescent:
     Voxels that press against a bound sit that solve out.
     """
 
-    def __init__(self, method: Variational, problem: Problem) -> None:
-        self._settings: Any = method
+    def __init__(self, method: Any, problem: Problem) -> None:
+        """`method` is a `Variational` with every setting filled in."""
+        self._settings = method
         self._problem, self._xp, self.misfit = problem, problem.backend.xp, Misfit(problem)
         self._diffusion = IsotropicDiffusion(
             problem.backend, problem.grid, problem.sensitivity, *self._penalty

@@ -49,7 +49,7 @@ class CoordinateBlur(Blur):
 
     def size(self, backend: Backend, frame: Frame) -> int:
         inner, channels = self.inner_axes(frame), frame.shape[0]
-        sizes = np.maximum(*(object_shape(axes, channels) for axes in (inner, self.axes(frame))))
+        sizes = np.maximum(object_shape(inner, channels), object_shape(self.axes(frame), channels))
         stages = 3 * len(self.maps) * math.prod(sizes.tolist())
         return backend.convolver_size(inner, channels, frame.dtype) + stages
 

@@ -90,9 +90,9 @@ class MappedBlur(VaryingPSF):
                 )
             maps[axis + 3 - len(shape)] = data, sources
             steps[axis] = np.ptp(data) / max(shape[axis] - 1, 1) or 1
-        unit, fine = np.ones(len(shape)), np.array([1 / upsample, 1, 1])[-len(shape) :]
+        unit, fine = (1.0,) * len(shape), (1 / upsample, 1.0, 1.0)[-len(shape) :]
         taps = PSF(self.psf.data, unit).resample(unit if 0 in maps else fine).data
-        typical = PSF(self.psf.data, unit).resample(steps * fine).data
+        typical = PSF(self.psf.data, unit).resample((steps * fine).tolist()).data
         typical, taps = (kernel.reshape(-1, *kernel.shape[-2:]) for kernel in (typical, taps))
         return CoordinateBlur(typical, taps, maps) if maps else UniformBlur(taps)
 

@@ -38,7 +38,7 @@ def forward_program(axis: Axis, weights: np.ndarray) -> Program:
     inputs = np.full((len(weights), axis.object_size + 1), len(planes))
     inputs[kernels, planes] = np.arange(len(planes))
     linked = (outputs[:, None] * axis.step + axis.shift - np.arange(axis.taps)) % len(source)
-    reads = np.hstack(inputs[:, source[linked]])
+    reads = np.hstack(list(inputs[:, source[linked]]))
     gains = np.ones(len(outputs), weights.dtype)
     return _program(planes, weights[kernels, planes], [(0, reads, outputs, gains)], step=1)
 

@@ -63,13 +63,12 @@ class Moments:
             inside = np.clip(np.rint(offsets / width), -1, 1) * width == middle if width else True
             exponents = np.arange(sum(self._needed[-1]) + 1)[:, None]
             terms.append(inside * (middle - offsets) ** exponents)
-        varying = isinstance(self._blur, VaryingBlur)
-        kernels = self._blur.kernels if varying else self._blur.kernel[None]  # type: ignore[attr-defined]
+        kernels, weights = self._blur.kernel[None], np.ones((1, 1, 1, 1))
+        if isinstance(self._blur, VaryingBlur):
+            kernels = self._blur.kernels
+            weights = self._blur.mixture.weights(self._positions(centre))
         sums = np.einsum("rzyx,az,by,cx->abcr", kernels, *terms, optimize=True)
         table = np.array([sums[power] / factorial(power) for power in self._needed])
-        weights = np.ones((1, 1, 1, 1))
-        if varying:
-            weights = self._blur.mixture.weights(self._positions(centre))  # type: ignore[attr-defined]
         maps = self._backend.contract("pr,rzyx->pzyx", *map(self._on_device, (table, weights)))
         return {power: maps[index] for index, power in enumerate(self._needed)}
 

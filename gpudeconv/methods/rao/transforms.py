@@ -125,11 +125,13 @@ class Extrapolation:
         }
 
     def __call__(self, coarse: Array) -> Array:
-        field = sum(term * self._derivative(coarse, power) for power, term in self._row.items())
+        field: Array = sum(
+            term * self._derivative(coarse, power) for power, term in self._row.items()
+        )
         for axis, centres in enumerate(self._blocks.centres):
             if centres.step > 1:
                 places = np.arange(self._shape[axis + 1])
-                block = np.minimum(places // centres.step, field.shape[axis + 1] - 1)  # type: ignore[attr-defined]
+                block = np.minimum(places // centres.step, field.shape[axis + 1] - 1)
                 away = (places - centres.start - block * centres.step).reshape(
                     -1, *[1] * (2 - axis)
                 )

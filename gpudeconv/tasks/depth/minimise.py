@@ -130,11 +130,11 @@ class _Level:
         backend, xp, planes = self._backend, self._backend.xp, self._stack.shape[1]
         weights, variance = self._weights(term)
         # Moving a patch in depth changes the model as moving the focus does.
-        changes = sum(
+        changes: Array = sum(
             xp.diff(term.model[channel], axis=0) ** 2 for channel in range(len(term.model))
         )
         changes *= weights if isinstance(weights, float) else xp.maximum(weights[1:], weights[:-1])
-        own = changes.sum(axis=0)[None, None]  # type: ignore[attr-defined]
+        own = changes.sum(axis=0)[None, None]
         stiffness = own + start.within_planes(backend, own, 1.5)[0, 0]
         usual = float(xp.median(stiffness))
         # The same surface slopes less from pixel to pixel on a finer grid.

@@ -26,7 +26,7 @@ def each_view(name: str, values: Any, count: int) -> list[Any]:
         return [None] * count
     if not np.iterable(values) or isinstance(values, str) or len(values := list(values)) != count:
         raise ArgumentError(f"{name} must hold one entry for each of the {count} views.")
-    return values
+    return list(values)
 
 
 def counts(name: str, values: Any, most: Sequence[int]) -> tuple[int, ...]:

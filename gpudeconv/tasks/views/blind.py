@@ -147,8 +147,8 @@ class _Alternation:
             )
             fields = (data - views.forward(self._estimate)) * recorded, recorded
         for index, view in enumerate(self._scene.views.values()):
-            parts = (views.part(index, field)[0] for field in fields)
-            evidence.add(views.warped(index, self._estimate)[0], *parts, view.corner)  # type: ignore[call-arg]
+            residual, recorded = (views.part(index, field)[0] for field in fields)
+            evidence.add(views.warped(index, self._estimate)[0], residual, recorded, view.corner)
         return evidence
 
 

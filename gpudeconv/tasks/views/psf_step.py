@@ -54,8 +54,8 @@ class Evidence:
         seen = xp.fft.rfftn(sharp * xp.sqrt(weights), shape, _SPACE)
         self.correlation += correlated(seen, seen, [np.arange(1 - size, size) for size in taps])
         if self.detail.size == 1:
-            spectra = (xp.fft.rfftn(volume, shape, _SPACE) for volume in (sharp, residual))
-            self.descent += correlated(*spectra, [np.arange(size)[::-1] for size in taps])
+            first, second = (xp.fft.rfftn(volume, shape, _SPACE) for volume in (sharp, residual))
+            self.descent += correlated(first, second, [np.arange(size)[::-1] for size in taps])
             self.detail += 1
             return
         hats = [

@@ -1,7 +1,7 @@
 """Views as they lie on the result, and the problem that they pose."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class View(NamedTuple):
     upsample: int = 1
     corner: tuple[int, ...] = (0, 0, 0)  # of `image` in the whole view
 
-    def within(self, start: np.ndarray, shape: Sequence[int], reach: np.ndarray) -> "View | None":
+    def within(self, start: np.ndarray, shape: Iterable[int], reach: np.ndarray) -> "View | None":
         """What shows this box of the result, and nothing outside it for `reach` voxels around."""
         from scipy import ndimage
 

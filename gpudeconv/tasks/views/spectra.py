@@ -37,7 +37,7 @@ class Spectra:
         for view, power in zip(self._views, self._powers, strict=True):
             some = psfs.reshape(-1, *psfs.shape[-3:])[:: max(math.prod(psfs.shape[:3]) // 23, 1)]
             grid = np.maximum(power.shape, psfs.shape[-3:])
-            passed = sum(abs(fft.fftn(psf, grid)) ** 2 for psf in some) / len(some)
+            passed = np.mean([abs(fft.fftn(psf, grid)) ** 2 for psf in some], axis=0)
             picked = (np.arange(n) * m // n for n, m in zip(power.shape, grid, strict=True))
             passed = _binned(passed[np.ix_(*picked)])
             waves = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in power.shape), indexing="ij")
@@ -46,7 +46,12 @@ class Spectra:
             total, signal = scaled.sum(axis=0), _binned(power) - self.noise
             # Judged with their neighbours, or bins of noise alone would pass by chance.
             around = _binned(np.exp(ndimage.uniform_filter(np.log(power + 1e-20), 7, mode="wrap")))
-            used = (around > 2 * self.noise) & (signal > self.noise / 4) & (passed > 0.05) & (total > total.min())
+            used = (
+                (around > 2 * self.noise)
+                & (signal > self.noise / 4)
+                & (passed > 0.05)
+                & (total > total.min())
+            )
             features.append(np.transpose([*(-shapes @ squares), np.log(total + 1e-12)])[used])
             # An object may have more detail in some directions, so each gets a level of its own.
             means = np.array([_binned(wave) for wave in waves])

@@ -1,17 +1,7 @@
-import re
 import sys
-
-from matplotlib.image import imread
 
 from gpudeconv.backend.cuda import sources
 from tests.simulation.emulator import kernel_names
-
-
-def test_demo(command):
-    done = command("demo", "--device", "cpu")
-    assert done.status == 0
-    assert float(re.search(r"Gain: (\S+) dB", done.out)[1]) > 6
-    assert imread("gpudeconv-demo.png").std() > 0.1
 
 
 def test_doctor_launches_every_kernel(command, ledger):

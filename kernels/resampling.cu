@@ -21,8 +21,8 @@ HELPER real tap_weight(int taps, real distance) {
     if (taps <= 2) return taps == 1 ? real(1) : 1 - d;
     if (taps == 6) {
         const real t = d < 1 ? d : d < 2 ? d - 1 : d - 2;
-        if (d < 1) return (((247 * t - 453) * t - 3) * t + 209) / 209;
-        return (d < 2 ? -6 : 1) * ((19 * t - 45) * t + 26) * t / 209;
+        if (d < 1) return (((247 * t - 453) * t - 3) * t + 209) * real(1.0 / 209);
+        return (d < 2 ? -6 : 1) * ((19 * t - 45) * t + 26) * t * real(1.0 / 209);
     }
     return d < 1 ? (real(1.5) * d - real(2.5)) * d * d + 1 : real(-0.5) * (d - 1) * (d - 2) * (d - 2);
 }
@@ -37,7 +37,7 @@ HELPER real mapped(const real* row, const Voxel& v, real shift, int size) {
 }
 
 // One thread a voxel of `view`. The adjoint adds into `scene`, so its rounding varies between runs.
-KERNEL warp(real* view, real* scene, const real* __restrict__ matrix,
+WIDE_KERNEL warp(real* view, real* scene, const real* __restrict__ matrix,
             const real* __restrict__ shifts, int shifted, int taps, int adjoint, int nz, int ny,
             int nx, int scene_nz, int scene_ny, int scene_nx) {
     const Voxel v = tile_voxel(ny, nx);

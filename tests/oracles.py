@@ -108,6 +108,8 @@ def diffusion_tensor(structure, contrast, fibre):
 
 def diffusivity(energy, penaliser, contrast):
     """The derivative of the penaliser itself, by a complex step."""
+    if penaliser == "weickert":  # which is defined by its diffusivity
+        return -np.expm1(-3.31488 / np.maximum(energy / contrast**2, 1e-9) ** 4)
     penalty = {
         "tikhonov": lambda s: s,
         "charbonnier": lambda s: 2 * contrast**2 * np.sqrt(1 + s / contrast**2),

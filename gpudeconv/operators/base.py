@@ -49,6 +49,10 @@ class Blur(ABC):
         """For the part of the image that starts at this voxel."""
         return self
 
+    def positive(self) -> Self:
+        """With no negative weights, as Richardson-Lucy needs."""
+        return self
+
     @abstractmethod
     def operator(self, backend: Backend, frame: Frame) -> Operator: ...
 

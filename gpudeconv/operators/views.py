@@ -1,8 +1,8 @@
 """Several views of one object, each warped and then blurred. Their data lie end to end."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,7 +25,10 @@ class ViewsBlur(Blur):
     kernel: np.ndarray
     sights: tuple[Sight, ...]
     shape: tuple[int, ...]  # of the result
-    cubic: bool  # interpolation is then more exact, but can be negative
+    cubic: bool = True  # interpolation is then more exact, but has negative weights
+
+    def positive(self) -> Self:
+        return replace(self, cubic=False)
 
     def axes(self, frame: Frame) -> tuple[Axis, ...]:
         reaches = [

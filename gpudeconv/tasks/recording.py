@@ -64,14 +64,13 @@ class Recording:
         ]
         filters = grain_filters(getattr(method, "grain", None) or 0, sizes)
         optics = self.optics.scaled(getattr(method, "psf_scale", None) or 1).widened(filters)
-        blur: Operator = optics.blur.operator(backend, optics.frame(shape, dtype))
+        model = optics.blur if method._SIGNED else optics.blur.positive()
+        blur: Operator = model.operator(backend, optics.frame(shape, dtype))
         grain = [backend.asarray(taps.astype(dtype)) for taps in filters]
         if grain and not isinstance(optics.blur, UniformBlur):
             blur = Grained(backend, blur, grain, optics.grid)
         scale = peak_and_lift(method, self.levels)
-        return Problem(
-            backend, blur, self.data, self.background, optics.grid, *scale, grain, optics.blur
-        )
+        return Problem(backend, blur, self.data, self.background, optics.grid, *scale, grain, model)
 
 
 def peak_and_lift(method: Method, levels: Levels) -> tuple[float, float]:

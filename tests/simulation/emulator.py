@@ -17,7 +17,9 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def kernel_names(source):
-    names = re.findall(r"^KERNEL (\w+)\(|^[A-Z]+\((\w+), (?:true|false)\)$", source, re.MULTILINE)
+    names = re.findall(
+        r"^(?:WIDE_)?KERNEL (\w+)\(|^[A-Z]+\((\w+), (?:true|false)\)$", source, re.MULTILINE
+    )
     return [plain or generated for plain, generated in names]
 
 

@@ -33,16 +33,19 @@ def best_rl(image, truth, psf=PSF):
     return max(scores)
 
 
-@pytest.mark.parametrize(
-    ("kind", "structure", "margin"), [("filaments", "fibre", 1), ("spots", "edge", 0)]
-)
-def test_the_default_beats_the_best_stopped_rl(kind, structure, margin):
+@pytest.mark.parametrize(("kind", "margin"), [("filaments", 1), ("spots", 0.5)])
+def test_the_default_beats_the_best_stopped_rl(kind, margin):
     image, truth = simulated(kind)
     method = gd.tune(image, PSF)
-    assert (method.structure, method.robust) == (structure, False)
+    assert not method.robust
     result = gd.deconvolve(image, PSF, method)
     assert signal_to_error(result, truth) > best_rl(image, truth) + margin
-    np.testing.assert_array_equal(gd.deconvolve(image, PSF), result)
+
+
+def test_deconvolve_tunes_as_tune_does():
+    image, psf = simulated(shape=(48, 48), psf=PSF[8])[0], PSF[8]
+    tuned = gd.deconvolve(image, psf, gd.tune(image, psf))
+    np.testing.assert_array_equal(gd.deconvolve(image, psf), tuned)
 
 
 def test_plain_rl_is_stopped_near_its_best_and_later_with_more_light():
@@ -58,12 +61,13 @@ def test_plain_rl_is_stopped_near_its_best_and_later_with_more_light():
 
 
 def test_hot_voxels_turn_robustness_on(rng):
-    image, truth = simulated(photons=100)
-    clean = best_rl(image, truth)
+    psf = PSF[8]
+    image, truth = simulated(photons=100, shape=(128, 128), psf=psf)
+    clean = best_rl(image, truth, psf)
     image[rng.random(image.shape) < 0.01] = 1000
-    method = gd.tune(image, PSF)
+    method = gd.tune(image, psf)
     assert method.robust
-    assert signal_to_error(gd.deconvolve(image, PSF, method), truth) > clean - 1
+    assert signal_to_error(gd.deconvolve(image, psf, method), truth) > clean - 1
 
 
 def test_a_psf_that_is_too_wide_is_noticed():

@@ -96,7 +96,9 @@ class Trials:
 
     def use_psf_scale(self, psf_scale: float) -> None:
         """Judge candidates with the PSF at this size, by prediction alone until `calibrate`."""
-        self._plain, self._grain = self._request.method._filled(psf_scale=psf_scale), 0
+        method = self._request.method  # for its PSF and its noise model
+        self._plain = RichardsonLucy() if method._SIGNED else method._filled(psf_scale=psf_scale)
+        self._grain = 0
         self._witnesses: list[np.ndarray] = []
         self._problems: list[Problem] = []
         # Of the candidate that scores best: 2 for single voxels, 0.44 for Gaussians of sigma 1.

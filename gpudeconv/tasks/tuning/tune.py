@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -161,7 +162,9 @@ def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]
         if not _LEAST_PSF_SCALE < psf_scale < current:
             return False
         trials.use_psf_scale(psf_scale)
-        trials.score(guessed(psf_scale))
+        guess: Any = guessed(psf_scale)
+        # Smoothing blurs too, so much of it would favour a PSF that is too narrow.
+        trials.score(replace(guess, alpha=guess.alpha / 4))
         return trials.advantage_over(rival) > margin
 
     # Only a large error shows clearly. Spikes, though, must earn their place by predicting better.

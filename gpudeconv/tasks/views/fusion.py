@@ -254,7 +254,7 @@ def _tuned(
         return method._completed()
     scene = scene.cropped(_TUNING_VOXELS[2 + (scene.shape[0] > 1)])
     request, piece = (
-        Request(scene.optics(blurs, method), method, backend.name, dtype),
+        Request(scene.optics(blurs), method, backend.name, dtype),
         scene.piece(),
     )
     faults = Faults([np.zeros(piece.image.shape, bool)], False, (0, 0, 0), scene.levels.peak)

@@ -98,13 +98,12 @@ class Scene:
         data = np.concatenate([view.image.ravel() for view in self.views.values()])
         return Piece(data.reshape(1, 1, 1, -1), None, 0.0)
 
-    def optics(self, blurs: Sequence[Blur], method: Method) -> Optics:
+    def optics(self, blurs: Sequence[Blur]) -> Optics:
         sights = tuple(
             Sight(view.placement, blurs[number].within(view.corner), view.upsample)
             for number, view in self.views.items()
         )
-        cubic = method._SIGNED  # the others need positive weights
-        return Optics(ViewsBlur(blurs[0].kernel, sights, self.shape, cubic), self.grid, "open", 1)
+        return Optics(ViewsBlur(blurs[0].kernel, sights, self.shape), self.grid, "open", 1)
 
     def problem(
         self,
@@ -114,6 +113,6 @@ class Scene:
         dtype: np.dtype,
         mask: np.ndarray | None = None,
     ) -> Problem:
-        optics = self.optics(blurs, method)
+        optics = self.optics(blurs)
         piece = self.piece()._replace(mask=mask)
         return Recording.of(backend, optics, piece, dtype, self.levels).into_problem(method)

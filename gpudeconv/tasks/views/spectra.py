@@ -26,10 +26,13 @@ class Spectra:
         floors = [np.quantile(_binned(power, 8), 0.1) for power in self._powers]
         self.noise = float(np.mean(floors))  # the variance, or for faint noise a bound on it
 
-    def missing_variances(self, psfs: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    def missing_variances(
+        self, psfs: np.ndarray, shapes: np.ndarray, least: float = 0.05
+    ) -> np.ndarray:
         """Of the Gaussians that `psfs` surely lack, or if negative have too much of.
 
-        Each row of `shapes` is one Gaussian's variance along the axes, per unit.
+        Each row of `shapes` is one Gaussian's variance along the axes, per unit. Frequencies
+        of which the PSFs pass less than `least` of the power are left out.
         """
         from scipy import fft, ndimage
 
@@ -49,7 +52,7 @@ class Spectra:
             used = (
                 (around > 2 * self.noise)
                 & (signal > self.noise / 4)
-                & (passed > 0.05)
+                & (passed > least)
                 & (total > total.min())
             )
             features.append(np.transpose([*(-shapes @ squares), np.log(total + 1e-12)])[used])
@@ -73,7 +76,7 @@ class Spectra:
     def rescaled(self, psf: np.ndarray) -> np.ndarray:
         """The PSF at the widths, sideways and in depth, that the spectra show."""
         shapes = np.array([[0, 1, 1], [1, 0, 0]])[: 1 + (len(psf) > 1)]
-        missing = self.missing_variances(psf[None, None, None], shapes) @ shapes
+        missing = self.missing_variances(psf[None, None, None], shapes, 1e-3) @ shapes
         growth = 1 + missing / (np.array(widths(psf)) / FWHM_PER_SIGMA) ** 2
         scales = np.sqrt(np.clip(growth, _MOST_RESCALING**-2, _MOST_RESCALING**2))
         ratios = np.where(np.array(psf.shape) > 1, 1 / scales, 1).tolist()

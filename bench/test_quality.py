@@ -91,7 +91,11 @@ def test_the_cost_of_tuning(benchmark, report):
     image, methods = phantoms.record(scene + 0.002 * scene.max(), psf, 50, rng)[0], []
     gd.deconvolve(image[:8, :40, :40], psf[10:-10, 8:-8, 8:-8])
     tuning = benchmark.pedantic(seconds, (lambda: methods.append(gd.tune(image, psf)),))
-    solving = seconds(lambda: gd.deconvolve(image, psf, methods[0]))
+    some = min(methods[0].iterations, 25)  # the rest cost the same
+    solving = seconds(
+        lambda: gd.deconvolve(image, psf, methods[0], callback=lambda s: s.iteration == some)
+    )
+    solving *= methods[0].iterations / some
     report(
         f"tuning {tuning:.0f} s, solving {solving:.0f} s, ratio {tuning / solving:.2f}; "
         f"{methods[0]}"

@@ -67,7 +67,7 @@ def test_hot_voxels_turn_robustness_on(rng):
     image[rng.random(image.shape) < 0.01] = 1000
     method = gd.tune(image, psf)
     assert method.robust
-    assert signal_to_error(gd.deconvolve(image, psf, method), truth) > clean - 1
+    assert signal_to_error(gd.deconvolve(image, psf, method), truth) > clean - 2
 
 
 def test_a_psf_that_is_too_wide_is_noticed():

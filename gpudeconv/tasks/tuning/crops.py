@@ -11,11 +11,12 @@ from gpudeconv.tasks.survey import CELL
 
 Crop = tuple[slice, ...]
 
-# Counted with the margin that the PSF adds. The search takes about as long as twenty solutions
-# of the crops, so they are kept well under a twentieth of the image.
-_SHARE, _LEAST_VOXELS, _MOST_VOXELS = 1 / 32, 850_000, 6_000_000
+# Counted with the margin that the PSF adds. The search takes about as long as thirty solutions
+# of the crops, so they are kept under a thirtieth of the image.
+_SHARE, _LEAST_VOXELS, _MOST_VOXELS = 1 / 40, 600_000, 6_000_000
 _LEAST_PIXELS_2D = 250_000
-_MOST_CROPS, _MOST_PLANES = 3, 56
+_WHOLE = 1.8  # an image up to this many times the budget is not cropped
+_MOST_CROPS, _MOST_PLANES = 3, 40
 _WIDTHS_A_SIDE = 12
 
 
@@ -38,7 +39,7 @@ def choose(
 
     least = _LEAST_VOXELS if shape[0] > 1 else _LEAST_PIXELS_2D
     budget = min(max(_SHARE * padded(shape), least), _MOST_VOXELS)
-    if padded(shape) <= 1.3 * budget and fits(1, shape):
+    if padded(shape) <= _WHOLE * budget and fits(1, shape):
         return [tuple(slice(0, n) for n in shape)]
 
     cells = max(3, round(_WIDTHS_A_SIDE * max(widths(optics.kernel)[1:]) / CELL))

@@ -23,6 +23,7 @@ _PREDICTION_WEIGHT = 16.0
 _BRIGHT = 0.05  # of the highest prediction
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _LEAST_SCORED = 100  # voxels; fewer say nothing
+_HOPE = 3  # a candidate is dropped if this many more of its last gain would not make it the best
 _PATIENCE = 2  # checkpoints without progress
 _LEAST_PROGRESS, _LEAST_PLAIN_PROGRESS = 1e-3, 5e-4
 
@@ -135,11 +136,12 @@ class Trials:
         last = min(max(8 * self.plain_iterations, 200) * (5 if slow else 1), MOST_ITERATIONS)
         steps = [step for step in checkpoints(last) if step >= self.plain_iterations / 4]
         scores: list[float] = []
-        best = 0
+        best, rival = 0, self._least_score
         for index, (_, estimates) in enumerate(_run(method, self._problems, steps)):
             scores.append(self._score(method, estimates))
             best = index if scores[index] < scores[best] - _LEAST_PROGRESS else best
-            if index - best == _PATIENCE:
+            beaten = index and scores[-1] - _HOPE * max(scores[-2] - scores[-1], 0) > rival
+            if beaten or index - best == _PATIENCE:
                 break
         if not 0 < best < len(scores) - 1 or not math.isfinite(scores[best + 1]):
             return scores[best], steps[best]

@@ -135,9 +135,9 @@ def test_units(tmp_path, unit, step, expected):
         resolution=(1 / step, 1 / step),
         resolutionunit=1,
     )
-    assert gd.io.read(tmp_path / "a.tif").voxel_size == pytest.approx(
-        (expected and 2 * expected, expected, expected), rel=1e-5
-    )
+    sizes = (2 * expected, expected, expected) if expected else (None,) * 3
+    close = pytest.approx(sizes, rel=1e-5) if expected else sizes  # TIFF rounds to a fraction
+    assert gd.io.read(tmp_path / "a.tif").voxel_size == close
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from gpudeconv.operators import Blur
 from gpudeconv.psf import PSF
 from gpudeconv.psf._measuring import widths
 from gpudeconv.psf._resampling import reframed
-from gpudeconv.psf._varying import PSFGrid
+from gpudeconv.psf._varying import PSFGrid, VaryingPSF
 from gpudeconv.tasks.layout import Layout, working_dtype
 from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.request import Request
@@ -132,9 +132,8 @@ def deconvolve_views(
     """
     given, dtype = Recordings.of(views, masks, voxel_size, background), working_dtype(dtype)
     method, backend = _checked(method, given.ndim), get_backend(device, given.first)
-    refine = (
-        len(given.images) == 1 if refine_psf is None else _checks.flag("refine_psf", refine_psf)
-    )
+    alone = len(given.images) == 1 and not isinstance(psf, VaryingPSF)
+    refine = alone if refine_psf is None else _checks.flag("refine_psf", refine_psf)
     start = _start(psf, psf_shape, given) if psf is None or refine else None
     if start is None and (psf_shape is not None or psf_grid is not None):
         raise ArgumentError(
@@ -186,10 +185,9 @@ def _start(psf: Any, psf_shape: Sequence[int] | None, given: Recordings) -> np.n
         start = np.ones((1, 1, 1))
         psf_shape = psf_shape or [min(_PSF_SIDE[given.ndim], size // 4 | 1) for size in shape]
     else:
-        blur = Optics.of(psf, shape, "open", 1, given.voxel_sizes[0]).blur
-        if blur.whole_axes or isinstance(psf, list):
-            raise ArgumentError("Only one PSF for all views can be refined.")
-        start = blur.kernel
+        if isinstance(psf, VaryingPSF) or _one_a_view(psf, given.ndim):
+            raise ArgumentError("Only one plain PSF for all views can be refined.")
+        start = Optics.of(psf, shape, "open", 1, given.voxel_sizes[0]).kernel
     if psf_shape is None:
         return start
     return reframed(start, (1, *counts("psf_shape", psf_shape, shape))[-3:])
@@ -201,12 +199,15 @@ def _nodes(psf_grid: Sequence[int] | None, shape: tuple[int, ...]) -> list[np.nd
     return [np.zeros(1), *lines][-3:]
 
 
+def _one_a_view(psf: Any, ndim: int) -> bool:
+    if isinstance(psf, list | tuple):
+        return any(isinstance(each, VaryingPSF) or np.ndim(each) == ndim for each in psf)
+    return isinstance(psf, np.ndarray) and psf.ndim == ndim + 1
+
+
 def _blurs(psf: Any, given: Recordings, scene: Scene) -> list[Blur]:
-    listed = isinstance(psf, list | tuple) and not all(isinstance(row, list) for row in psf)
-    stacked = isinstance(psf, np.ndarray) and psf.ndim == given.ndim + 1
-    psfs = (
-        each_view("psf", psf, len(given.images)) if listed or stacked else [psf] * len(given.images)
-    )
+    count = len(given.images)
+    psfs = each_view("psf", psf, count) if _one_a_view(psf, given.ndim) else [psf] * count
     return [
         Optics.of(own, image.shape, "open", scene.views[number].upsample, size).blur
         for number, (own, image, size) in enumerate(

@@ -103,7 +103,7 @@ class Trials:
         self._witnesses: list[np.ndarray] = []
         self._problems: list[Problem] = []
         # Of the candidate that scores best: 2 for single voxels, 0.44 for Gaussians of sigma 1.
-        self.roughness, self._least_score = 0.0, math.inf
+        self.roughness, self._least_score, self._best_steps = 0.0, math.inf, 0
         self.best_prediction, self._least_deviance = np.zeros_like(self._observed), math.inf
 
     def calibrate(self) -> None:
@@ -136,13 +136,17 @@ class Trials:
         last = min(max(8 * self.plain_iterations, 200) * (5 if slow else 1), MOST_ITERATIONS)
         steps = [step for step in checkpoints(last) if step >= self.plain_iterations / 4]
         scores: list[float] = []
-        best, rival = 0, self._least_score
+        best, rival, rivals_steps = 0, self._least_score, self._best_steps
         for index, (_, estimates) in enumerate(_run(method, self._problems, steps)):
             scores.append(self._score(method, estimates))
             best = index if scores[index] < scores[best] - _LEAST_PROGRESS else best
-            beaten = index and scores[-1] - _HOPE * max(scores[-2] - scores[-1], 0) > rival
+            # Early scores swing, so only a candidate that has had as long can be beaten.
+            late = index and steps[index] >= rivals_steps
+            beaten = late and scores[-1] - _HOPE * max(scores[-2] - scores[-1], 0) > rival
             if beaten or index - best == _PATIENCE:
                 break
+        if scores[best] < rival:
+            self._best_steps = steps[best]
         if not 0 < best < len(scores) - 1 or not math.isfinite(scores[best + 1]):
             return scores[best], steps[best]
         around = slice(best - 1, best + 2)  # the vertex of a parabola through three checkpoints

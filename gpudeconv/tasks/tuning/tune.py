@@ -137,7 +137,10 @@ def tuned_on(
         trials.use_psf_scale(1.0)
         best = searched(1.0)
         psf_scale = 1.0
-        while "psf_scale" in free and (narrower := _narrower(psf_scale, trials, guessed)):
+        # A grain widens the PSF, so where one predicts best, the PSF is not too wide.
+        while "psf_scale" in free and not getattr(best, "grain", 0):
+            if not (narrower := _narrower(psf_scale, trials, guessed)):
+                break
             psf_scale = narrower
             trials.use_psf_scale(psf_scale)
             best = searched(psf_scale)

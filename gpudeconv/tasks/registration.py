@@ -14,6 +14,7 @@ _ANGLE_STEP = 10.0
 class Match(NamedTuple):
     matrix: np.ndarray  # homogeneous, from the moving image's voxels to the fixed one's
     correlation: float  # of their detail, where they overlap
+    unmoved: float  # the same with the centres on each other, and no turn
 
 
 class Pyramid:
@@ -92,7 +93,8 @@ def register(
         pose = _refined(fixed, moving, pose, step, scaling)
     matrix = np.linalg.inv(fixed.to_lengths) @ _matrix(pose, ndim) @ moving.to_lengths
     # On the finest grid, noise and unlike blurs would lower even a true match's correlation.
-    return Match(matrix, _agreement(fixed, moving, pose, steps[max(len(steps) - 3, 0)], False))
+    step = steps[max(len(steps) - 3, 0)]
+    return Match(matrix, *(_agreement(fixed, moving, p, step, False) for p in (pose, 0 * pose)))
 
 
 def _matrix(pose: np.ndarray, ndim: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.backend import get_backend
 from gpudeconv.operators.focal import FocalStack
+from gpudeconv.tasks.depth.alignment import frame_matrices
 from gpudeconv.tasks.depth.energy import DataTerm
 from tests.oracles import relative_error
 
@@ -100,6 +101,11 @@ def test_shift_and_magnification_are_undone():
     found = gd.depth_from_defocus(stack)
     assert abs((found.transforms - np.linalg.inv(matrices)) @ [36, 36, 1]).max() < 0.3
     assert abs(found.depth - 2)[8:-8, 8:-8].mean() < 0.15
+
+
+def test_noise_is_not_taken_for_motion(rng):
+    stack = gd.simulate_defocus(*surface(64), 12, blur_per_plane=0.6)
+    assert frame_matrices((stack + rng.normal(0, 30, stack.shape))[None], always=False) is None
 
 
 def test_the_gpu_matches_the_cpu(gpu):

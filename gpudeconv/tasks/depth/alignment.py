@@ -9,7 +9,7 @@ from gpudeconv.backend import Array, Backend, Warp
 from gpudeconv.tasks import registration
 
 _LEAST_MOTION = 1.5  # pixels; less is what defocus alone can feign
-_LEAST_CORRELATION, _LEAST_SIDE = 0.5, 48
+_LEAST_CORRELATION, _LEAST_SIDE, _CLEAR_GAIN = 0.5, 48, 0.85
 
 
 def frame_matrices(stack: np.ndarray, always: bool) -> np.ndarray | None:
@@ -17,12 +17,15 @@ def frame_matrices(stack: np.ndarray, always: bool) -> np.ndarray | None:
     if min(stack.shape[2:]) < _LEAST_SIDE:
         return None
     frames = (registration.Pyramid(stack[:, z].mean(axis=0), (1, 1)) for z in range(stack.shape[1]))
-    matrices, lost = [np.eye(3)], 0
+    matrices, lost, helped = [np.eye(3)], 0, 0
     for before, frame in pairwise(frames):  # only neighbours are alike enough
         match = registration.register(frame, before, iter([np.zeros(1)]), scaling=True)
         found = match.correlation >= _LEAST_CORRELATION
         matrices.append(match.matrix @ matrices[-1] if found else matrices[-1])
         lost += not found
+        helped += 1 - match.correlation < _CLEAR_GAIN * (1 - match.unmoved)
+    if not always and helped < len(matrices) / 3:  # noise alone also adds up to a drift
+        return None
     narrowest = max(matrices, key=np.linalg.det)
     each = np.array(matrices) @ np.linalg.inv(narrowest)
     corners = np.array([(*corner, 1) for corner in product(*((0, n) for n in stack.shape[2:]))]).T

@@ -1,5 +1,7 @@
 """What a container or a batch system allows this process, from Linux control groups."""
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -52,3 +54,9 @@ def _words(path: Path) -> list[str]:
         return path.read_text().split()
     except OSError:
         return []
+
+
+def keep_no_freed_arrays() -> None:
+    """From now on, glibc gives large blocks back at once, and keeps none for each thread."""
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(-3, 2**18)  # M_MMAP_THRESHOLD, which otherwise grows to 32 MB

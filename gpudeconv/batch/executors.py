@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpudeconv._errors import ArgumentError, DataWarning, warn
-from gpudeconv.backend import get_backend, threads
+from gpudeconv.backend import get_backend, limits, threads
 from gpudeconv.backend.cuda import probe
 from gpudeconv.batch.settings import Settings
 from gpudeconv.tasks.request import SHARE_OF_FREE_MEMORY
@@ -67,6 +67,8 @@ class Local:
 
     def __init__(self, settings: Settings) -> None:
         threads.set_threads(settings.threads)
+        if settings.memory:
+            limits.keep_no_freed_arrays()
         backend = get_backend(settings.device)
         self.device: str | None = backend.name
         self.description = describe_device(settings.device)

@@ -23,7 +23,7 @@ from gpudeconv.operators.smoothing import gaussian_filters, smoothed
 
 _LEAST_PROGRESS = 0.02  # of the squared misfit
 # How much a squared step may exceed the last. That of equation (4.5) grows before it fails.
-_MOST_GROWTH = {"iterative": 4.0, "landweber": 4.0}
+_MOST_GROWTH = {"iterative": 4.0, "landweber": 1.6}
 _LANDWEBER_STEP = 0.5
 
 

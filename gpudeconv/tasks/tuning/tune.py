@@ -27,6 +27,7 @@ from gpudeconv.tasks.tuning.trials import Trials
 
 _PSF_STEP, _LEAST_PSF_SCALE = 0.04, 0.6
 _SPIKY, _SINGLE_VOXELS = 0.75, 1.5  # as `Trials.roughness`
+_FAINT = 0.25  # of the guessed alpha, whose own blur would favour a PSF that is too narrow
 _SIGNIFICANCE = 2.0  # standard errors
 _LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE = 4, 5e-5
 _IMPULSE_SHARE = 0.03  # from which on outliers hide each other
@@ -161,24 +162,24 @@ def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]
     That shows in that a mere guess with a narrower PSF predicts better than all that was tried.
     """
 
-    def beats(rival: np.ndarray, psf_scale: float, margin: float) -> bool:
+    def beats(rival: np.ndarray, psf_scale: float, margin: float, *shares: float) -> bool:
         if not _LEAST_PSF_SCALE < psf_scale < current:
             return False
         trials.use_psf_scale(psf_scale)
         guess: Any = guessed(psf_scale)
-        # Smoothing blurs too, so much of it would favour a PSF that is too narrow.
-        trials.score(replace(guess, alpha=guess.alpha / 4))
+        for share in shares:
+            trials.score(replace(guess, alpha=guess.alpha * share))
         return trials.advantage_over(rival) > margin
 
     # Only a large error shows clearly. Spikes, though, must earn their place by predicting better.
     # Single voxels have: with a PSF that is too wide, they would not fit the data.
     margin = -_SIGNIFICANCE if _SPIKY <= trials.roughness < _SINGLE_VOXELS else _SIGNIFICANCE
     best = first = round(current - (3 if current == 1 else 1) * _PSF_STEP, 2)
-    if not beats(trials.best_prediction, best, margin):
+    if not beats(trials.best_prediction, best, margin, 1, _FAINT):
         return None
     rival = trials.best_prediction
     for step in (-_PSF_STEP, _PSF_STEP):
-        while beats(rival, round(best + step, 2), 1.5):
+        while beats(rival, round(best + step, 2), 1.5, _FAINT):
             best, rival = round(best + step, 2), trials.best_prediction
         if best != first:
             break

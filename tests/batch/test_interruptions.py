@@ -33,7 +33,7 @@ main(sys.argv[2:])
 """
 
 
-@pytest.mark.parametrize("moment", [1, 4, 5, 6])
+@pytest.mark.parametrize("moment", [1, 3, 4, 5, 6])
 def test_a_killed_run_leaves_nothing_that_only_looks_finished(command, moment):
     arguments = ["run", "raw/a.tif", "raw/b.tif", "-o", "out", *map(str, QUICK)]
     command(*arguments, "-o", "new")

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 from gpudeconv import _checks
+from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array
 from gpudeconv.methods.problem import Problem
 
@@ -15,6 +16,21 @@ Check = Callable[[str, Any], Any]
 
 def one_of(*options: str) -> Check:
     return partial(_checks.choice, options=options)
+
+
+def at_most(limit: float, lower: Check = _checks.positive) -> Check:
+    return partial(_limited, lower, limit, True)
+
+
+def less_than(limit: float) -> Check:
+    return partial(_limited, _checks.positive, limit, False)
+
+
+def _limited(lower: Check, limit: float, reachable: bool, name: str, value: Any) -> float:
+    if lower(name, value) > limit or (value == limit and not reachable):
+        relation = "at most" if reachable else "less than"
+        raise ArgumentError(f"{name} must be {relation} {limit}, not {value}.")
+    return float(value)
 
 
 def rounded(**values: float) -> dict[str, float]:
@@ -41,9 +57,8 @@ class Method(ABC):
 
     name: ClassVar[str]
     _CHECKS: ClassVar[Mapping[str, Check]] = {"iterations": _checks.integer}
-    _DEFAULTS: ClassVar[
-        Mapping[str, Any]
-    ]  # for what is not tuned, and where tuning has too little to go on
+    # For what is not tuned, and where tuning has too little to go on.
+    _DEFAULTS: ClassVar[Mapping[str, Any]]
     _TUNED: ClassVar[tuple[str, ...]] = ("iterations",)
     _SIGNED: ClassVar[bool] = False  # whether it takes data below zero as they are
 

@@ -12,10 +12,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpudeconv import _checks
-from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array
 from gpudeconv.backend.geometry import smooth_size
-from gpudeconv.methods.base import Check, Evidence, Method, one_of, rounded
+from gpudeconv.methods.base import Check, Evidence, Method, less_than, one_of, rounded
 from gpudeconv.methods.conjugate import conjugate_gradients
 from gpudeconv.methods.least_squares import LeastSquares, Misfit
 from gpudeconv.methods.problem import Problem
@@ -101,12 +100,6 @@ class _Filter(LeastSquares):
         return 9, 2, 3
 
 
-def _share(name: str, value: Any) -> float:
-    if _checks.positive(name, value) >= 1:
-        raise ArgumentError(f"{name} must be less than 1, not {value}.")
-    return float(value)
-
-
 @dataclass(frozen=True, repr=False)
 class Wiener(_Filter):
     """The Wiener filter, ``conj(H) / (|H|**2 + noise power / object power)``.
@@ -141,7 +134,7 @@ class Wiener(_Filter):
     _CHECKS: ClassVar[Mapping[str, Check]] = {
         **_Filter._CHECKS,
         "spectrum": one_of("natural", "flat"),
-        "threshold": _share,
+        "threshold": less_than(1),
     }
 
     @property

@@ -6,20 +6,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 from gpudeconv import _checks
-from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array
-from gpudeconv.methods.base import Check, Method, one_of
+from gpudeconv.methods.base import Check, Method, less_than, one_of
 from gpudeconv.methods.conjugate import dot
 from gpudeconv.methods.least_squares import LeastSquares, Misfit
 from gpudeconv.methods.problem import Problem
 
 _LONGEST_STEP = 1.99
-
-
-def _step(name: str, value: Any) -> float:
-    if _checks.positive(name, value) >= 2:
-        raise ArgumentError(f"{name} must be less than 2, or the iteration diverges; not {value}.")
-    return float(value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +53,7 @@ class Landweber(LeastSquares):
     _CHECKS: ClassVar[Mapping[str, Check]] = {
         **Method._CHECKS,
         "scheme": one_of("classic", "van-cittert"),
-        "tau": _step,
+        "tau": less_than(2),  # beyond which the iteration diverges
         "adaptive": _checks.flag,
     }
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {"iterations": 20}

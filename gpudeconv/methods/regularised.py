@@ -9,27 +9,14 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import repeat
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from gpudeconv import _checks
-from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, Rule
-from gpudeconv.methods.base import Check, Evidence, Method, rounded
+from gpudeconv.methods.base import Check, Evidence, Method, at_most, rounded
 from gpudeconv.methods.problem import Problem
 from gpudeconv.methods.richardson_lucy import RichardsonLucy, momenta
 from gpudeconv.regularisers import Diffusion
-
-
-def _up_to_one(name: str, value: Any) -> float:
-    if _checks.positive(name, value) > 1:
-        raise ArgumentError(f"{name} must be at most 1, not {value}.")
-    return float(value)
-
-
-def _up_to_ten(name: str, value: Any) -> float:
-    if _checks.non_negative(name, value) > 10:
-        raise ArgumentError(f"{name} must be at most 10 voxels, not {value}.")
-    return float(value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,11 +40,11 @@ class RegularisedRL(Method):
         "contrast": _checks.positive,
         "robust": _checks.flag,
         "beta": _checks.positive,
-        "omega": _up_to_one,
+        "omega": at_most(1),
         "sweeps": _checks.integer,
         "peak": _checks.positive,
-        "psf_scale": _up_to_one,
-        "grain": _up_to_ten,
+        "psf_scale": at_most(1),
+        "grain": at_most(10, _checks.non_negative),
     }
     _TUNED: ClassVar[tuple[str, ...]] = ("iterations", "alpha", "contrast", "robust")
     _LAG: ClassVar[int] = 1  # the accelerated scheme steers the diffusion once in this many steps

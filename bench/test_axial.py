@@ -15,6 +15,7 @@ from gpudeconv.tasks import phantoms
 
 SHAPE, APERTURE, PIXEL = (63, 64, 64), 3.5714, 0.04
 Z = np.linspace(20, 100, SHAPE[0])
+STOPS = [round(5 * 2 ** (k / 2)) for k in range(17)]  # the thesis takes each method at its best
 
 
 def solid(name):
@@ -55,10 +56,10 @@ def restorations(image, plane=None):
         blur, scale = gd.MappedBlur(psf, [np.arange(63), None, None]), psf.sum()
 
     def keep(state):
-        if state.iteration in (5, 7, 10, 14, 20, 28, 40, 56, 80, 120):
+        if state.iteration in STOPS:
             kept.append(state.estimate / scale)
 
-    gd.deconvolve(image, blur, gd.RichardsonLucy(120), boundary="periodic", callback=keep)
+    gd.deconvolve(image, blur, gd.RichardsonLucy(STOPS[-1]), boundary="periodic", callback=keep)
     return np.array(kept)
 
 
@@ -69,8 +70,11 @@ def test_the_thin_lens(benchmark, report, name):
     blurred = gd.convolve(truth, gd.ThinLensBlur(Z, APERTURE, PIXEL), boundary="periodic")
     ours, near, middle, far = (restorations(image, plane) for plane in (None, 10, 31, 52))
     blocks = np.concatenate([near[:, :21], middle[:, 21:42], far[:, 42:]], axis=1)
-    best = [min(error(result, truth) for result in results) for results in (ours, middle, blocks)]
-    report(f"forward {error(blurred, image):.5f}; ours, one PSF, three blocks: {np.round(best, 4)}")
+    errors = np.array([[error(each, truth) for each in runs] for runs in (ours, middle, blocks)])
+    report(
+        f"forward {error(blurred, image):.5f}; ours, one PSF, three blocks: "
+        f"{errors.min(axis=1).round(4)} at {np.take(STOPS, errors.argmin(axis=1))} iterations"
+    )
 
 
 def test_the_thin_lens_time(interleaved, report):

@@ -78,7 +78,8 @@ def turning_gaussian(image):
     return total[3:-3, 3:-3]
 
 
-@pytest.mark.parametrize(("cell", "decibels"), [(2, 50), (2, 20), (1, 50)])
+@pytest.mark.parametrize("decibels", [50, 20])
+@pytest.mark.parametrize("cell", [1, 2, 4])
 def test_a_psf_that_turns(benchmark, report, cell, decibels):
     truth = np.kron(255 * np.random.default_rng(1).random((96 // cell,) * 2), np.ones((cell, cell)))
     arguments = truth, turning_gaussian, (0, 45, 90, 135), decibels

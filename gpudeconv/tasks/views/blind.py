@@ -86,14 +86,14 @@ class _Alternation:
         self._spectra, self._estimate = Spectra(list(scene.views.values())), None
         noise = self._spectra.noise * (PEAK / scene.levels.peak) ** 2
         # An image that has fitted some noise would favour the PSF that passes that noise on.
-        size = scene.piece().image.shape
         stack = scene.shape[0] > 1  # where photon noise is high on the few bright voxels
-        hide = noise > _NOISY or stack
-        self._hidden = held_out(size[1:], (0, 0, 0), 0)[0][None] if hide else None
+        self._varies = psfs.shape[:3] != (1, 1, 1)
+        self._hidden = self._drawn(0) if noise > _NOISY or stack or self._varies else None
         bounds = (0, None) if stack else None  # photographs may be offset
         alpha = max((0.1 if stack else 0.3) * noise**0.75, 0.03)
+        sweeps = 18 if self._varies else 6  # enough to forget the voxels that are newly hidden
         self._method = Variational(
-            alpha=alpha, penaliser="total-variation", contrast=1.0, bounds=bounds, sweeps=6
+            alpha=alpha, penaliser="total-variation", contrast=1.0, bounds=bounds, sweeps=sweeps
         )._completed()
 
     def run(self, nodes: Sequence[np.ndarray], pinned: np.ndarray, strong: bool, most: int) -> None:
@@ -102,7 +102,9 @@ class _Alternation:
         centres = pinned @ psf_step.offsets(self.psfs.shape[3:]) @ each.mean(axis=0)
         ahead, least = self.psfs, self._method.alpha or 0.0
         stack = self._scene.shape[0] > 1
-        for count in range(most // 2 if stack else most):
+        for count in range(most // 2 if stack or self._varies else most):
+            if self._varies:  # so many taps would come to fit any one draw
+                self._hidden = self._drawn(count)
             alpha = max(least, strong * _STRONG_ALPHA / (3 if stack else 1) * 0.8**count)
             evidence = self._image_step(ahead, nodes, replace(self._method, alpha=alpha))
             before, self.psfs = self.psfs, psf_step.improved(ahead, evidence, pinned, centres)
@@ -117,6 +119,9 @@ class _Alternation:
         shape = self._scene.views[min(self._scene.views)].placement.steps ** -2
         variance = max(self._spectra.missing_variances(self.psfs, shape[None])[0], 0)
         return widened(self.psfs, variance * shape)
+
+    def _drawn(self, seed: int) -> np.ndarray:
+        return held_out(self._scene.piece().image.shape[1:], (0, 0, 0), seed)[0][None]
 
     def _image_step(
         self, psfs: np.ndarray, nodes: Sequence[np.ndarray], method: Variational

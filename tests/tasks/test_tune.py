@@ -10,6 +10,8 @@ from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.phantoms import signal_to_error
 from gpudeconv.tasks.survey import survey
 from gpudeconv.tasks.tuning import crops
+from gpudeconv.tasks.tuning.search import USUAL_GRAIN, search
+from gpudeconv.tasks.tuning.trials import Trials
 from tests.scenes import gaussian_psf
 
 PSF = gaussian_psf((2.5, 1.5, 1.5))
@@ -164,3 +166,22 @@ def test_a_grain_is_a_wider_psf_and_a_smoothing_afterwards(device):
     wider = ndimage.convolve(np.pad(PSF, 1), blob, mode="constant")
     weights = gd.deconvolve(image, wider, gd.RobustRL(**settings), **options)
     np.testing.assert_allclose(result, ndimage.convolve(weights, blob, mode="wrap"), atol=1e-3)
+
+
+@pytest.mark.parametrize(("advantage", "grain"), [(0.005, USUAL_GRAIN), (0.05, 0)])
+def test_no_grain_must_win_clearly(advantage, grain):
+    def score(method):
+        return (method.grain - USUAL_GRAIN if method.grain else -advantage), 30
+
+    assert search(gd.AnisotropicRL(alpha=0.1), {"grain"}, score, cautious=False).grain == grain
+
+
+def test_the_search_on_crops_stops_at_what_is_affordable(monkeypatch):
+    psf, tried, score = PSF.sum(axis=0), [], Trials.score
+    image, _ = simulated(shape=(96, 96), psf=psf)
+    monkeypatch.setattr(Trials, "score", lambda *given: tried.append(given) or score(*given))
+    gd.tune(image, psf, gd.AnisotropicRL(psf_scale=1))
+    unlimited = len(tried)
+    monkeypatch.setattr(crops, "affordable", lambda *_: 8)
+    gd.tune(image, psf, gd.AnisotropicRL(psf_scale=1))
+    assert 1 < len(tried) - unlimited <= 6 < unlimited

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from gpudeconv.tasks.survey import CELL
 
 Crop = tuple[slice, ...]
 
-# Counted with the margin that the PSF adds. The search takes about as long as thirty solutions
-# of the crops, so they are kept under a thirtieth of the image.
+# Counted with the margin that the PSF adds. A search takes about twenty solutions of the crops.
 _SHARE, _LEAST_VOXELS, _MOST_VOXELS = 1 / 40, 600_000, 6_000_000
 _LEAST_PIXELS_2D = 250_000
 _WHOLE = 1.8  # an image up to this many times the budget is not cropped
 _MOST_CROPS, _MOST_PLANES = 3, 40
 _WIDTHS_A_SIDE = 12
+_EFFICIENCY, _LEAST_SOLUTIONS = 0.6, 14  # a crop's voxel costs more than a large image's
 
 
 def choose(
@@ -27,11 +28,7 @@ def choose(
     fits: Callable[[int, tuple[int, ...]], bool],
 ) -> list[Crop]:
     """`fits(count, size)` says whether so many crops of this size fit the memory."""
-    taps = optics.kernel.shape if optics.boundary == "open" else (1, 1, 1)
-
-    def padded(size: tuple[int, ...]) -> int:
-        steps = (optics.upsample, 1, 1)
-        return math.prod(n * step + k - 1 for n, step, k in zip(size, steps, taps, strict=True))
+    padded = partial(_padded, optics)
 
     def sized(cells: int, planes: int) -> tuple[int, ...]:
         wanted = enumerate(zip((planes, cells * CELL, cells * CELL), shape, strict=True))
@@ -47,7 +44,7 @@ def choose(
     while not fits(1, sized(cells, planes)) and planes > 8:
         cells, planes = max(cells - 1, 2), planes * 3 // 4
     # A crop that is mostly margin is poor value, so a wide PSF gets fewer and larger ones.
-    roomy = sized(max(cells, 3 * taps[2] // CELL), planes)
+    roomy = sized(max(cells, 3 * _taps(optics)[2] // CELL), planes)
     count = int(np.clip(budget // padded(roomy), 1, _MOST_CROPS))
     while count > 1 and not fits(count, sized(cells, planes)):
         count -= 1
@@ -58,6 +55,24 @@ def choose(
     ):
         cells += 1
     return _placed(energy, shape, sized(cells, planes), count)
+
+
+def affordable(crops: list[Crop], shape: tuple[int, ...], optics: Optics) -> float:
+    """How often the crops may be solved, so that this takes no longer than solving the image."""
+    sizes = [tuple(part.stop - part.start for part in crop) for crop in crops]
+    if sizes == [shape]:
+        return math.inf  # a small image is worth a full search
+    share = sum(_padded(optics, size) for size in sizes) / _padded(optics, shape)
+    return max(_EFFICIENCY / share, _LEAST_SOLUTIONS)
+
+
+def _taps(optics: Optics) -> tuple[int, ...]:
+    return optics.kernel.shape if optics.boundary == "open" else (1, 1, 1)
+
+
+def _padded(optics: Optics, size: tuple[int, ...]) -> int:
+    axes = zip(size, (optics.upsample, 1, 1), _taps(optics), strict=True)
+    return math.prod(n * step + taps - 1 for n, step, taps in axes)
 
 
 def _placed(

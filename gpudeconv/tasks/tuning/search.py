@@ -6,6 +6,7 @@ from typing import Any
 
 from gpudeconv.methods import Method
 from gpudeconv.methods.base import rounded
+from gpudeconv.tasks.tuning.trials import MOST_ITERATIONS
 
 _ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
 _CONTRAST_STEP, _MOST_CONTRAST_STEPS = 2.5, 3
@@ -15,6 +16,10 @@ _GRAINS = (0.0, USUAL_GRAIN, 0.66, 0.82, 1.0, 1.25, 1.55, 1.9)
 # A lower contrast, the edge tensor or a finer grain smooths less at the same alpha. Trials make up
 # for that, so that they compare kinds of smoothing rather than amounts.
 _ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE, _ALPHA_WITH_GRAIN = 1.7, 2.0, 1.6
+# Scores hardly see what an object without a grain loses, so that must win by more than chance.
+_NO_GRAIN_MARGIN = 0.015
+# Long runs gain from going on: the result has a quarter more data than the trials had.
+_LONG_RUN, _MOST_STRETCH = 80, 1.25
 
 Score = Callable[[Method], tuple[float, int]]
 
@@ -40,7 +45,11 @@ def search(guess: Method, free: set[str], score: Score, cautious: bool) -> Metho
             walk.grain()
     if "contrast" in free:
         walk.contrast()
-    return replace(walk.best, iterations=walk.seen[walk.best][1])
+    iterations = walk.seen[walk.best][1]
+    if "grain" in free:
+        stretch = min(max(iterations / _LONG_RUN, 1), _MOST_STRETCH)
+        iterations = min(round(iterations * stretch), MOST_ITERATIONS)
+    return replace(walk.best, iterations=iterations)
 
 
 class _Walk:
@@ -101,6 +110,7 @@ class _Walk:
         candidate = replace(self.best, **changes)
         if candidate not in self.seen:
             self.seen[candidate] = self._score(candidate)
-        better = self.seen[candidate][0] < self.seen[self.best][0]
+        margin = _NO_GRAIN_MARGIN if changes.get("grain") == 0 else 0
+        better = self.seen[candidate][0] < self.seen[self.best][0] - margin
         self.best = candidate if better else self.best
         return better

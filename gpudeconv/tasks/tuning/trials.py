@@ -99,7 +99,7 @@ class Trials:
         """Judge candidates with the PSF at this size, by prediction alone until `calibrate`."""
         method = self._request.method  # for its PSF and its noise model
         self._plain = RichardsonLucy() if method._SIGNED else method._filled(psf_scale=psf_scale)
-        self._grain = 0
+        self._grain, self._spent = 0, 0  # in iterations
         self._witnesses: list[np.ndarray] = []
         self._problems: list[Problem] = []
         # Of the candidate that scores best: 2 for single voxels, 0.44 for Gaussians of sigma 1.
@@ -121,7 +121,13 @@ class Trials:
             elif (stale := stale + 1) == _PATIENCE:
                 break
         del problems, estimates
+        self._spent += (iteration + _WITNESS_SPAN * self.plain_iterations) // 2  # plain ones
         self._witnesses = list(map(self._witness, self._crops))
+
+    @property
+    def solutions(self) -> float:
+        """The work since `use_psf_scale`, in runs as long as the best candidate's."""
+        return self._best_steps and self._spent / max(self._best_steps, self.plain_iterations)
 
     def score(self, method: Method) -> tuple[float, int]:
         """The best score and its iteration, or the score at the iteration that is stated."""
@@ -145,6 +151,7 @@ class Trials:
             beaten = late and scores[-1] - _HOPE * max(scores[-2] - scores[-1], 0) > rival
             if beaten or index - best == _PATIENCE:
                 break
+        self._spent += steps[index]
         if scores[best] < rival:
             self._best_steps = steps[best]
         if not 0 < best < len(scores) - 1 or not math.isfinite(scores[best + 1]):

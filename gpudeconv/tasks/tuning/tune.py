@@ -1,36 +1,28 @@
 """Choosing the settings that were left out."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpudeconv._errors import warn
 from gpudeconv.backend import Array, get_backend
-from gpudeconv.methods import Method, intensities
+from gpudeconv.methods import Method
 from gpudeconv.methods.base import Evidence
 from gpudeconv.methods.intensities import Levels
 from gpudeconv.methods.problem import PEAK
 from gpudeconv.operators import UniformBlur
 from gpudeconv.psf._measuring import widths
-from gpudeconv.tasks import noise
 from gpudeconv.tasks.feed import Feed, Piece
 from gpudeconv.tasks.memory import peak_bytes
 from gpudeconv.tasks.request import Request
 from gpudeconv.tasks.survey import Survey, survey
 from gpudeconv.tasks.tuning import crops
+from gpudeconv.tasks.tuning.faults import Faults
+from gpudeconv.tasks.tuning.psf_size import resized
 from gpudeconv.tasks.tuning.search import search
 from gpudeconv.tasks.tuning.trials import Trials
-
-_PSF_STEP, _LEAST_PSF_SCALE = 0.04, 0.6
-_SPIKY, _SINGLE_VOXELS = 0.75, 1.5  # as `Trials.roughness`
-_FAINT = 0.25  # of the guessed alpha, whose own blur would favour a PSF that is too narrow
-_SIGNIFICANCE = 2.0  # standard errors
-_LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE = 4, 5e-5
-_IMPULSE_SHARE = 0.03  # from which on outliers hide each other
 
 
 def tune(
@@ -96,15 +88,18 @@ def tuned(request: Request, feed: Feed, found: Survey | None = None) -> Method:
 
     regions = crops.choose(found.energy, feed.shape[1:], request.optics, fits)
     pieces = [Piece(piece.values(), None, piece.background) for piece in map(feed.read, regions)]
-    return tuned_on(request, pieces, regions, Faults.of(pieces, levels.peak), levels)
+    faults = Faults.of(pieces, levels.peak)
+    affordable = crops.affordable(regions, feed.shape[1:], request.optics)
+    return tuned_on(request, pieces, regions, faults, levels, affordable)
 
 
 def tuned_on(
     request: Request,
     pieces: list[Piece],
     regions: list[crops.Crop],
-    faults: "Faults",
+    faults: Faults,
     levels: Levels,
+    affordable: float = math.inf,
 ) -> Method:
     method, backend, free = request.method, get_backend(request.device), request.method._open()
     if not isinstance(request.optics.blur, UniformBlur):
@@ -130,91 +125,15 @@ def tuned_on(
             )
             return method._filled(psf_scale=psf_scale)._guessed(evidence)
 
+        def score(candidate: Method) -> tuple[float, int]:
+            # A candidate runs up to about twice as long as the best one needs.
+            return trials.score(candidate) if trials.solutions + 2 < affordable else (math.inf, 1)
+
         def searched(psf_scale: float) -> Method:
+            trials.use_psf_scale(psf_scale)
             trials.calibrate()
             patches = np.count_nonzero(faults.reach) > 1
-            return search(guessed(psf_scale), free, trials.score, bool(patches))._completed()
+            return search(guessed(psf_scale), free, score, bool(patches))._completed()
 
-        trials.use_psf_scale(1.0)
         best = searched(1.0)
-        psf_scale = 1.0
-        # A grain widens the PSF, so where one predicts best, the PSF is not too wide.
-        while "psf_scale" in free and not getattr(best, "grain", 0):
-            if not (narrower := _narrower(psf_scale, trials, guessed)):
-                break
-            psf_scale = narrower
-            trials.use_psf_scale(psf_scale)
-            best = searched(psf_scale)
-            if trials.roughness < _SPIKY:
-                break
-    if "psf_scale" in free and (chosen := best.psf_scale) != 1:  # type: ignore[attr-defined]
-        warn(
-            f"The image is sharper than this PSF allows, so it is shrunk to {chosen:.0%}. "
-            "Check the "
-            "optics, the voxel size and the beads' diameter; psf_scale=1 keeps it as it is."
-        )
-    return best
-
-
-def _narrower(current: float, trials: Trials, guessed: Callable[[float], Method]) -> float | None:
-    """A better size for a PSF that is too wide, with which the best fit is a collapse into spikes.
-
-    That shows in that a mere guess with a narrower PSF predicts better than all that was tried.
-    """
-
-    def beats(rival: np.ndarray, psf_scale: float, margin: float, *shares: float) -> bool:
-        if not _LEAST_PSF_SCALE < psf_scale < current:
-            return False
-        trials.use_psf_scale(psf_scale)
-        guess: Any = guessed(psf_scale)
-        for share in shares:
-            trials.score(replace(guess, alpha=guess.alpha * share))
-        return trials.advantage_over(rival) > margin
-
-    # Only a large error shows clearly. Spikes, though, must earn their place by predicting better.
-    # Single voxels have: with a PSF that is too wide, they would not fit the data.
-    margin = -_SIGNIFICANCE if _SPIKY <= trials.roughness < _SINGLE_VOXELS else _SIGNIFICANCE
-    best = first = round(current - (3 if current == 1 else 1) * _PSF_STEP, 2)
-    if not beats(trials.best_prediction, best, margin, 1, _FAINT):
-        return None
-    rival = trials.best_prediction
-    for step in (-_PSF_STEP, _PSF_STEP):
-        while beats(rival, round(best + step, 2), 1.5, _FAINT):
-            best, rival = round(best + step, 2), trials.best_prediction
-        if best != first:
-            break
-    return best
-
-
-class Faults(NamedTuple):
-    """How the crops' noise departs from independent photon noise."""
-
-    suspect: list[np.ndarray]  # the voxels that look hot or dead
-    outliers: bool  # whether there are enough of them to matter
-    reach: tuple[int, ...]  # over which neighbours share their noise
-    brightness: float  # the peak without the outliers
-
-    @classmethod
-    def of(cls, pieces: list[Piece], peak: float) -> "Faults":
-        suspect = [np.array(list(map(noise.outliers, piece.image))) for piece in pieces]
-        count, size = sum(int(s.sum()) for s in suspect), sum(s.size for s in suspect)
-        outliers = count >= max(_LEAST_OUTLIERS, _LEAST_OUTLIER_SHARE * size)
-        if outliers:
-            wider = [np.array(list(map(noise.impulses, piece.image))) for piece in pieces]
-            if sum(int(found.sum()) for found in wider) > _IMPULSE_SHARE * size:
-                suspect = [np.logical_or(*pair) for pair in zip(suspect, wider, strict=True)]
-        signals = [
-            np.where(s, np.nan, p.image - p.background)
-            for s, p in zip(suspect, pieces, strict=True)
-        ]
-        reach = noise.correlation_reach([volume for field in signals for volume in field])
-        if any(reach):
-            axes = " and ".join(axis for axis, r in zip("zyx", reach, strict=True) if r)
-            warn(
-                f"Neighbours along {axes} share their noise, as after interpolation or with slow "
-                "detector electronics. Settings are chosen with that in mind, but less surely."
-            )
-        if outliers:
-            means = (intensities.block_means(np.nan_to_num(s), intensities.BLOCK) for s in signals)
-            peak = max(0.0, *(float(m.max()) for m in means)) or peak
-        return cls(suspect, outliers, reach, peak)
+        return resized(best, trials, guessed, searched) if "psf_scale" in free else best

@@ -23,8 +23,9 @@ from gpudeconv.tasks.layout import Layout, working_dtype
 from gpudeconv.tasks.optics import Optics
 from gpudeconv.tasks.request import Request
 from gpudeconv.tasks.solving import State, solve
+from gpudeconv.tasks.tuning.faults import Faults
 from gpudeconv.tasks.tuning.search import USUAL_GRAIN
-from gpudeconv.tasks.tuning.tune import Faults, tuned_on
+from gpudeconv.tasks.tuning.tune import tuned_on
 from gpudeconv.tasks.views import blind
 from gpudeconv.tasks.views.arguments import Recordings, counts, each_view
 from gpudeconv.tasks.views.scene import Scene

@@ -78,8 +78,8 @@ def views(
         return text and values.several(parser)(flag, text)
 
     console.say(f"Device: {describe_device(given.device)}")
-    if "method" not in stated and given.stated(settings.METHOD):
-        raise ArgumentError("Settings of a method need --method too.")
+    if "method" not in stated and "Z" not in stacks[0].axes:
+        given = replace(given, method="variational", penaliser=given.penaliser or "total-variation")
     images, known = [s._region(T=0, C=channel) for s in stacks], _psfs(given, stacks, channel)
     with console.progress("Restoring") as advance:
         result = deconvolve_views(
@@ -89,7 +89,7 @@ def views(
             psf_shape=listed("--psf-shape", values.count, psf_shape),
             psf_grid=listed("--psf-grid", values.count, psf_grid),
             refine_psf=stated.get("refine_psf"),
-            method=given.as_method() if "method" in stated else None,
+            method=given.as_method(),
             voxel_size=sizes if all(map(all, sizes)) else None,
             angles=listed("--angles", values.number, angles),
             background=[

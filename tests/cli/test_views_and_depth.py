@@ -14,19 +14,10 @@ def test_views_registers_and_writes_the_estimated_psf(command):
     for name, angle in (("a.tif", 0), ("b.tif", 90)):
         view = test_views.seen(truth, test_views.turn(angle, truth.shape), test_views.BAR)
         gd.io.write(name, gd.io.Stack(np.float32(view), "YX", (0.2, 0.2)))
-    fixed = [
-        "--method",
-        "variational",
-        "--alpha",
-        0.1,
-        "--contrast",
-        2,
-        "--no-robust",
-        "--background",
-        0,
-    ]
+    fixed = ["--alpha", 0.2, "--contrast", 2, "--no-robust", "--background", 0]
     done = command("views", "a.tif", "b.tif", "-o", "out.tif", "--psf-shape", "7,7", *fixed)
     assert done.status == 0, done.err
+    assert "Variational(iterations=20, alpha=0.2, penaliser='total-variation'" in done.out
     blind = gd.io.read("out.tif")
     assert blind.voxel_size == pytest.approx((0.2, 0.2))
     assert test_views.error(np.asarray(blind), truth) < 6

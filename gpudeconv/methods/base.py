@@ -19,17 +19,17 @@ def one_of(*options: str) -> Check:
 
 
 def at_most(limit: float, lower: Check = _checks.positive) -> Check:
-    return partial(_limited, lower, limit, True)
+    return partial(_limited, lower, limit, True, "")
 
 
-def less_than(limit: float) -> Check:
-    return partial(_limited, _checks.positive, limit, False)
+def less_than(limit: float, why: str = "") -> Check:
+    return partial(_limited, _checks.positive, limit, False, why)
 
 
-def _limited(lower: Check, limit: float, reachable: bool, name: str, value: Any) -> float:
+def _limited(lower: Check, limit: float, reachable: bool, why: str, name: str, value: Any) -> float:
     if lower(name, value) > limit or (value == limit and not reachable):
         relation = "at most" if reachable else "less than"
-        raise ArgumentError(f"{name} must be {relation} {limit}, not {value}.")
+        raise ArgumentError(f"{name} must be {relation} {limit}, not {value}. {why}".rstrip())
     return float(value)
 
 

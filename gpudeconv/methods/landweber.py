@@ -53,7 +53,7 @@ class Landweber(LeastSquares):
     _CHECKS: ClassVar[Mapping[str, Check]] = {
         **Method._CHECKS,
         "scheme": one_of("classic", "van-cittert"),
-        "tau": less_than(2),  # beyond which the iteration diverges
+        "tau": less_than(2, "From there on the iteration diverges."),
         "adaptive": _checks.flag,
     }
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {"iterations": 20}

@@ -93,10 +93,11 @@ def test_a_psf_that_changes_is_followed():
 
 
 def test_one_psf_a_pixel():
-    truth, matrices = pattern((12, 12)), [np.eye(3), turn(90, (12, 12))]
-    views = [seen(truth, m, HOOK) for m in matrices]
-    found = gd.deconvolve_views(views, matrices, psf_shape=(3, 3), psf_grid=(12, 12), method=FIXED)
-    assert found.psf.psfs.shape == (12, 12, 3, 3)
+    truth, matrices = pattern((24, 24)), [np.eye(3), turn(90, (24, 24))]
+    views = [seen(truth, m, BAR) for m in matrices]
+    found = gd.deconvolve_views(views, matrices, psf_shape=(3, 5), psf_grid=(24, 24), method=FIXED)
+    assert found.psf.psfs.shape == (24, 24, 3, 5)
+    assert error(found.image, truth) < 0.5 * error(views[0], truth)
     assert abs(np.diff(found.psf.psfs, axis=1)).sum(axis=(2, 3)).mean() < 0.3
 
 

@@ -16,7 +16,8 @@ from gpudeconv.operators.smoothing import gaussian_filters, smoothed
 
 _SPACE = (0, 1, 2)
 _DENSE_TAPS, _STEPS = 800, 80
-_EXPECTED_CHANGE = 1.0  # of a PSF from node to node, as a share of its squared norm
+# A PSF is not expected to change by as much as itself more often, or within fewer voxels.
+_MOST_CHANGES, _LEAST_DISTANCE = 4.5, 12.0
 
 
 class Evidence:
@@ -25,7 +26,7 @@ class Evidence:
     def __init__(
         self, backend: Backend, nodes: Sequence[np.ndarray], taps: tuple[int, ...]
     ) -> None:
-        self._backend, self._nodes, self._taps = backend, nodes, taps
+        self._backend, self.nodes, self._taps = backend, nodes, taps
         grid = tuple(map(len, nodes))
         self.descent, self.detail = np.zeros((*grid, *taps)), np.zeros(grid)
         self.correlation = np.zeros([2 * size - 1 for size in taps])
@@ -64,7 +65,7 @@ class Evidence:
                     sharp.dtype
                 )
             )
-            for nodes, start, size, k in zip(self._nodes, corner, sharp.shape, taps, strict=True)
+            for nodes, start, size, k in zip(self.nodes, corner, sharp.shape, taps, strict=True)
         ]
 
         def gathered(values: Array, box: Sequence[slice]) -> np.ndarray:
@@ -99,22 +100,30 @@ def improved(
     start, descent = (array.reshape(*grid, -1) for array in (psfs, evidence.descent))
     shares = evidence.detail / (evidence.detail.sum() or 1)
     shares = np.maximum(shares, 0.3 / shares.size)[..., None]
-    smoothing = evidence.variance / (_EXPECTED_CHANGE * (psfs**2).mean()) * (shares.size > 1)
+    smoothing = {
+        axis: evidence.variance / (_expected_change(line) ** 2 * (psfs**2).mean())
+        for axis, line in enumerate(evidence.nodes)
+        if len(line) > 1
+    }
     levers = pinned @ offsets(taps)
     levers -= (means := levers.mean(axis=1))[:, None]
     grips = largest * shares / np.maximum((levers**2).sum(axis=1), 1e-12)
-    varying = [axis for axis in _SPACE if grid[axis] > 1]
-    steps = 1 / (largest * shares * (1 + bool(len(levers))) + 4 * len(varying) * smoothing)
+    steps = 1 / (largest * shares * (1 + bool(len(levers))) + 4 * sum(smoothing.values()))
 
     current = ahead = start
     for count in range(_STEPS):
         slope = shares * curvature(ahead - start) - descent
         slope += (grips * (ahead @ levers.T + means - centres)) @ levers
-        for axis in varying:
-            slope += smoothing * ndimage.convolve1d(ahead, [-1, 2, -1], axis)
+        for axis, weight in smoothing.items():
+            slope += weight * ndimage.convolve1d(ahead, [-1, 2, -1], axis)
         before, current = current, on_simplex(ahead - steps * slope)
         ahead = current + count / (count + 3) * (current - before)
     return current.reshape(psfs.shape)
+
+
+def _expected_change(nodes: np.ndarray) -> float:
+    """Of a PSF from one node to the next, as a share of its norm."""
+    return min(_MOST_CHANGES / (len(nodes) - 1), (nodes[1] - nodes[0]) / _LEAST_DISTANCE, 1.0)
 
 
 def offsets(taps: tuple[int, ...]) -> np.ndarray:

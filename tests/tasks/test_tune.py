@@ -157,6 +157,15 @@ def test_true_points_keep_their_psf_and_get_no_grain(rng):
     assert signal_to_error(gd.deconvolve(image, psf, method), truth) > 10
 
 
+def test_faint_points_are_not_smoothed_as_much_as_the_score_asks(rng, monkeypatch):
+    psf = gd.psf.gaussian(1.5).data
+    image, truth = phantoms.record(1.0 * (rng.random((110, 110)) < 3e-3), psf, 40, rng)
+    ours = gd.deconvolve(image, psf, gd.AnisotropicRL(psf_scale=1))
+    monkeypatch.setattr("gpudeconv.tasks.tuning.search._ROUGH", np.inf)
+    scored = gd.deconvolve(image, psf, gd.AnisotropicRL(psf_scale=1))
+    assert signal_to_error(ours, truth) > signal_to_error(scored, truth) + 0.3
+
+
 def test_a_grain_is_a_wider_psf_and_a_smoothing_afterwards(device):
     image, _ = simulated(shape=(6, 14, 16))
     settings = {"alpha": 0, "robust": False, "iterations": 6}

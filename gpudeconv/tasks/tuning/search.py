@@ -20,6 +20,8 @@ _ALPHA_WITH_CONTRAST, _ALPHA_WITH_EDGE, _ALPHA_WITH_GRAIN = 1.7, 2.0, 1.6
 _NO_GRAIN_MARGIN = 0.015
 # Long runs gain from going on: the result has a quarter more data than the trials had.
 _LONG_RUN, _MOST_STRETCH = 80, 1.25
+# Measured on points, lines, shells and bars one voxel wide.
+_ROUGH, _ROUGH_ALPHA, _ROUGH_STRETCH = 0.2, 0.3, 1.15
 
 Score = Callable[[Method], tuple[float, int]]
 
@@ -50,6 +52,14 @@ def search(guess: Method, free: set[str], score: Score, cautious: bool) -> Metho
         stretch = min(max(iterations / _LONG_RUN, 1), _MOST_STRETCH)
         iterations = min(round(iterations * stretch), MOST_ITERATIONS)
     return replace(walk.best, iterations=iterations)
+
+
+def sharpened(best: Any, roughness: float) -> Method:
+    """Smooth less if the object is as fine as the voxels, which the witness is too smooth for."""
+    if best.grain or best.psf_scale != 1 or roughness < _ROUGH:
+        return best
+    iterations = min(round(best.iterations * _ROUGH_STRETCH), MOST_ITERATIONS)
+    return replace(best, iterations=iterations, **rounded(alpha=best.alpha * _ROUGH_ALPHA))
 
 
 class _Walk:

@@ -21,7 +21,7 @@ from gpudeconv.tasks.survey import Survey, survey
 from gpudeconv.tasks.tuning import crops
 from gpudeconv.tasks.tuning.faults import Faults
 from gpudeconv.tasks.tuning.psf_size import resized
-from gpudeconv.tasks.tuning.search import search
+from gpudeconv.tasks.tuning.search import search, sharpened
 from gpudeconv.tasks.tuning.trials import Trials
 
 
@@ -104,6 +104,7 @@ def tuned_on(
     method, backend, free = request.method, get_backend(request.device), request.method._open()
     if not isinstance(request.optics.blur, UniformBlur):
         free -= {"psf_scale"}
+    cautious = bool(np.count_nonzero(faults.reach) > 1)  # whole patches are hidden
     with backend.active():
         trials = Trials(request, backend, pieces, regions, faults.suspect, faults.reach, levels)
         if not trials.has_evidence:
@@ -132,8 +133,9 @@ def tuned_on(
         def searched(psf_scale: float) -> Method:
             trials.use_psf_scale(psf_scale)
             trials.calibrate()
-            patches = np.count_nonzero(faults.reach) > 1
-            return search(guessed(psf_scale), free, score, bool(patches))._completed()
+            return search(guessed(psf_scale), free, score, cautious)._completed()
 
-        best = searched(1.0)
-        return resized(best, trials, guessed, searched) if "psf_scale" in free else best
+        best, roughness = searched(1.0), trials.roughness
+        if "psf_scale" in free:
+            best = resized(best, trials, guessed, searched)
+    return sharpened(best, roughness) if "grain" in free and not cautious else best

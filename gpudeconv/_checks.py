@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -65,11 +66,15 @@ def lengths(name: str, value: Any, ndim: int | None = None) -> tuple[float, ...]
     if isinstance(value, str) or not np.iterable(value) or len(list(value)) not in counts:
         axes = " or ".join({2: "(y, x)", 3: "(z, y, x)"}[count] for count in counts)
         raise ArgumentError(f"{name} must hold one number an axis, {axes}, not {value!r}.")
+    if any(length is None for length in value):
+        raise ArgumentTypeError(f"{name}={value!r} has a gap. Give what the file does not state.")
     return tuple(positive(name, length) for length in value)
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """`value` as a NumPy array of real numbers, without a copy where it is one already."""
+    if isinstance(value, str | os.PathLike):
+        raise ArgumentTypeError(f"{name} must be an array, not a path; open it with gd.io.read.")
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:

@@ -124,7 +124,8 @@ class Planner:
                     entries.append(entry | {"brightness": found.levels.peak, "key": key})
                     tiles = int(np.prod(list(map(len, cores))))
                     self._say(
-                        f"Channel {channel}: background {background:.5g}, {method}"
+                        (f"Series {series}, channel" if series else "Channel")
+                        + f" {channel}: background {background:.5g}, {method}"
                         + f", {tiles} tiles" * (tiles > 1)
                     )
                 yield Volume(time, place, tiling.Tiler(request, feed, found.levels), cores)

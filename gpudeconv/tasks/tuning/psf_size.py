@@ -28,8 +28,8 @@ def resized(best: Any, trials: Trials, guessed: AtScale, searched: AtScale) -> M
     if best.psf_scale != 1:
         warn(
             f"The image is sharper than this PSF allows, so it is shrunk to {best.psf_scale:.0%}. "
-            "Check the optics, the voxel size and the beads' diameter; psf_scale=1 keeps it "
-            "as it is."
+            "Check the optics, the voxel size and the beads' diameter; psf_scale=1, or "
+            "--psf-scale 1, keeps it as it is."
         )
     return best
 

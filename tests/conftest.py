@@ -17,6 +17,11 @@ from tests.simulation import device as simulation
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_collection_modifyitems(items):
+    # The demo takes minutes. Started last, it would leave the other workers idle.
+    items.sort(key=lambda item: "runs_the_demo" not in item.name)
+
+
 def need(present, what):
     """Skip without something that CI must have."""
     if not present:

@@ -58,7 +58,7 @@ def choose(
 
 
 def affordable(crops: list[Crop], shape: tuple[int, ...], optics: Optics) -> float:
-    """How often the crops may be solved, so that this takes no longer than solving the image."""
+    """How often the crops may be solved, so that this takes about as long as solving the image."""
     sizes = [tuple(part.stop - part.start for part in crop) for crop in crops]
     if sizes == [shape]:
         return math.inf  # a small image is worth a full search

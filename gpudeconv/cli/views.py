@@ -17,7 +17,7 @@ from gpudeconv.cli import console, flags
 from gpudeconv.io import _files
 from gpudeconv.io._source import reading
 from gpudeconv.psf import PSF
-from gpudeconv.tasks.views.fusion import deconvolve_views
+from gpudeconv.tasks.views.fusion import deconvolve_views, default_method
 
 _FLAGS = [
     *("psf", "beads", "bead_diameter", "psf_voxel_size", "refine_psf"),
@@ -78,8 +78,10 @@ def views(
         return text and values.several(parser)(flag, text)
 
     console.say(f"Device: {describe_device(given.device)}")
-    if "method" not in stated and "Z" not in stacks[0].axes:
-        given = replace(given, method="variational", penaliser=given.penaliser or "total-variation")
+    if "method" not in stated:
+        usual = default_method(len(stacks[0].spatial_axes))
+        penaliser = given.penaliser or getattr(usual, "penaliser", None)
+        given = replace(given, method=usual.name, penaliser=penaliser)
     images, known = [s._region(T=0, C=channel) for s in stacks], _psfs(given, stacks, channel)
     with console.progress("Restoring") as advance:
         result = deconvolve_views(

@@ -38,7 +38,8 @@ def record(
     inside = tuple(
         slice((n - 1) // 2, (n - 1) // 2 + m) for n, m in zip(psf.shape, blurred.shape, strict=True)
     )
-    return rng.poisson(scale * blurred).astype(np.float32), scale * scene[inside]
+    # Whether a dark voxel is exactly 0 shifts every later draw, and would depend on the processor.
+    return rng.poisson((scale * blurred).round(6)).astype(np.float32), scale * scene[inside]
 
 
 def field_for(shape: tuple[int, ...], psf: np.ndarray) -> tuple[int, ...]:

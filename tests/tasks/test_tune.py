@@ -186,11 +186,12 @@ def test_no_grain_must_win_clearly(advantage, grain):
 
 
 def test_the_search_on_crops_stops_at_what_is_affordable(monkeypatch):
-    psf, tried, score = PSF.sum(axis=0), [], Trials.score
+    psf, spent, score = PSF.sum(axis=0), [], Trials.score
     image, _ = simulated(shape=(96, 96), psf=psf)
-    monkeypatch.setattr(Trials, "score", lambda *given: tried.append(given) or score(*given))
+    monkeypatch.setattr(Trials, "score", lambda t, m: spent.append(t.solutions) or score(t, m))
     gd.tune(image, psf, gd.AnisotropicRL(psf_scale=1))
-    unlimited = len(tried)
+    assert max(spent) > 8
+    spent.clear()
     monkeypatch.setattr(crops, "affordable", lambda *_: 8)
     gd.tune(image, psf, gd.AnisotropicRL(psf_scale=1))
-    assert 1 < len(tried) - unlimited <= 6 < unlimited
+    assert 0 < max(spent) < 6  # before a candidate, which may take two more

@@ -23,7 +23,7 @@ class Program(NamedTuple):
     scales: np.ndarray  # by which that plane is multiplied
     starts: np.ndarray  # group g has the terms from starts[g] to starts[g + 1]
     terms: np.ndarray  # flat; a term is the tap, then the input for each output of the group
-    targets: np.ndarray  # for each group and output, its plane, or -1
+    targets: np.ndarray  # for each output of each group, its plane, or -1
     gains: np.ndarray  # by which that output is multiplied
     adds: np.ndarray  # whether that plane has been written already
 
@@ -71,11 +71,11 @@ def _program(planes: np.ndarray, scales: np.ndarray, parts: list[tuple], step: i
                 terms.append(np.column_stack([first_tap + taps, group[:, taps].T]))
                 targets.append(np.pad(written[outputs], (0, missing), constant_values=-1))
                 gains.append(np.pad(shares[outputs], (0, missing)))
-    adds = np.ones((len(targets), _GROUP), bool)
-    adds.flat[np.unique(targets, return_index=True)[1]] = False
+    adds = np.ones(len(targets) * _GROUP, bool)
+    adds[np.unique(targets, return_index=True)[1]] = False
     starts = np.cumsum([0, *map(len, terms)])
     table = np.concatenate(terms).astype(np.int32).ravel()
-    return Program(planes.copy(), scales, starts, table, np.array(targets), np.array(gains), adds)
+    return Program(planes.copy(), scales, starts, table, np.ravel(targets), np.ravel(gains), adds)
 
 
 @inline
@@ -85,7 +85,7 @@ def _add_product(sums: tuple, re: Any, im: Any, column: np.ndarray, index: int) 
 
 
 @inline
-def _write(slots: np.ndarray, outputs: tuple, place: tuple, offset: int, sums: tuple) -> None:
+def _write(slots: np.ndarray, outputs: tuple, place: int, offset: int, sums: tuple) -> None:
     targets, gains, adds = outputs
     if targets[place] >= 0:
         for part in range(2):
@@ -124,7 +124,7 @@ def convolve_columns(
                 store(columns, to + lanes, scale * load(slots, source + lanes))
         for vector in range(burst):
             base, offset = vector * depth, (first + vector) * pair
-            for group in range(len(targets)):
+            for group in range(len(starts) - 1):
                 s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = (zero, zero)
                 for row in range(starts[group], starts[group + 1]):
                     t = row * (_GROUP + 1)
@@ -138,11 +138,12 @@ def convolve_columns(
                     s5 = _add_product(s5, re, im, columns, base + terms[at(t + 6)] * pair)
                     s6 = _add_product(s6, re, im, columns, base + terms[at(t + 7)] * pair)
                     s7 = _add_product(s7, re, im, columns, base + terms[at(t + 8)] * pair)
-                _write(slots, outputs, (group, 0), offset, s0)
-                _write(slots, outputs, (group, 1), offset, s1)
-                _write(slots, outputs, (group, 2), offset, s2)
-                _write(slots, outputs, (group, 3), offset, s3)
-                _write(slots, outputs, (group, 4), offset, s4)
-                _write(slots, outputs, (group, 5), offset, s5)
-                _write(slots, outputs, (group, 6), offset, s6)
-                _write(slots, outputs, (group, 7), offset, s7)
+                place = group * _GROUP
+                _write(slots, outputs, place, offset, s0)
+                _write(slots, outputs, place + 1, offset, s1)
+                _write(slots, outputs, place + 2, offset, s2)
+                _write(slots, outputs, place + 3, offset, s3)
+                _write(slots, outputs, place + 4, offset, s4)
+                _write(slots, outputs, place + 5, offset, s5)
+                _write(slots, outputs, place + 6, offset, s6)
+                _write(slots, outputs, place + 7, offset, s7)

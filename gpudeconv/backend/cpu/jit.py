@@ -12,7 +12,11 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-_OPTIONS = {"fastmath": {"contract", "nnan", "ninf", "nsz"}, "error_model": "numpy"}
+_OPTIONS = {
+    "fastmath": {"contract", "nnan", "ninf", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # wrappers that nothing calls are slow to compile
+}
 
 
 class _QuickCache(FunctionCache):
@@ -35,12 +39,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper that LLVM must merge into its caller's loop. It may not allocate.
+    """Compile a helper that LLVM must merge into its caller's loop.
 
-    Without its runtime, Numba does not count references to the arrays passed in, which would
-    be two atomic operations an array and a call.
+    Only kernels may call it, and it may not allocate. Without its runtime, Numba does not count
+    references to the arrays passed in, which would be two atomic operations an array and a call.
     """
-    return numba.njit(function, forceinline=True, _nrt=False, **_OPTIONS)
+    return numba.njit(function, forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
 
 
 @inline

@@ -191,7 +191,7 @@ def _define(operation: Any, instruction: str) -> None:
             lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS), left, right
         )
 
-    @overload(operation, jit_options={"forceinline": True})
+    @overload(operation, jit_options={"forceinline": True, "no_cfunc_wrapper": True})
     def select(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
         if isinstance(left, _Vector) or isinstance(right, _Vector):
             return lambda left, right: apply(left, right)

@@ -61,7 +61,7 @@ def smooth_planes(
     radius = len(taps_x) // 2
     plane, line = np.empty(ny * nx, volume.dtype), np.empty(nx + 2 * radius, volume.dtype)
     rows = _line_starts(ny, len(taps_y) // 2, nx, periodic)
-    columns, shifts = _line_starts(nx, radius, 1, periodic), np.arange(len(taps_x))
+    columns, shifts = _line_starts(nx, radius, np.int64(1), periodic), np.arange(len(taps_x))
     for z in range(start, stop):
         for y in range(ny):
             first = (z * ny + y) * nx
@@ -85,7 +85,7 @@ def smooth_depth(
     stop: int,
 ) -> None:
     """Filter along z, for positions `start` to `stop` of the flattened plane."""
-    nz, area, most = shape[0], shape[1] * shape[2], 512
+    nz, area, most = shape[0], shape[1] * shape[2], np.int64(512)
     slab = np.empty(nz * most, volume.dtype)
     planes = _line_starts(nz, len(taps) // 2, most, periodic)
     for first in range(start, stop, most):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from gpudeconv.backend.base import TINY, Rule
@@ -26,9 +27,7 @@ from gpudeconv.backend.cpu.simd import (
 DIVERGENCE = -1  # in place of a `Rule`: write the stencil's value itself
 _POSITIVE, _POISSON, _POISSON_ROOT = map(int, (Rule.POSITIVE, Rule.POISSON, Rule.POISSON_ROOT))
 _ROOT_TINY = TINY**0.5
-_BAND = (
-    8192  # voxels of a plane that are followed along z, so that three planes' worth stay in cache
-)
+_BAND = 8192  # voxels of a plane that are followed along z, so that three planes' stay in cache
 
 
 @inline
@@ -139,8 +138,9 @@ def sweep_kernel(rule: int, full: bool) -> Callable[..., None]:
     ) -> None:
         """Cover rows `start` to `stop` of every plane."""
         nz, ny, nx = shape
-        arrays, settings = (out, u, d, weight, source), (rule, full, scales, omega)
-        height = max(_BAND // nx, 4)
+        # As literals, these would have Numba compile the helpers anew for every kernel.
+        settings = (np.int64(rule), np.bool_(full), scales, omega)
+        arrays, height = (out, u, d, weight, source), max(_BAND // nx, 4)
         for top in range(start, stop, height):
             for z in range(nz):
                 for y in range(top, min(top + height, stop)):

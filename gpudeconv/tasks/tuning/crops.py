@@ -18,7 +18,7 @@ _LEAST_PIXELS_2D = 250_000
 _WHOLE = 1.8  # an image up to this many times the budget is not cropped
 _MOST_CROPS, _MOST_PLANES = 3, 40
 _WIDTHS_A_SIDE = 12
-_EFFICIENCY, _LEAST_SOLUTIONS = 0.6, 14  # a crop's voxel costs more than a large image's
+_EFFICIENCY, _LEAST_SOLUTIONS = 0.5, 12  # a crop's voxel costs more than a large image's
 
 
 def choose(

@@ -47,19 +47,21 @@ def search(guess: Method, free: set[str], score: Score, cautious: bool) -> Metho
             walk.grain()
     if "contrast" in free:
         walk.contrast()
-    iterations = walk.seen[walk.best][1]
-    if "grain" in free:
-        stretch = min(max(iterations / _LONG_RUN, 1), _MOST_STRETCH)
-        iterations = min(round(iterations * stretch), MOST_ITERATIONS)
-    return replace(walk.best, iterations=iterations)
+    best = replace(walk.best, iterations=walk.seen[walk.best][1])
+    if "grain" not in free:
+        return best
+    return _prolonged(best, min(max(best.iterations / _LONG_RUN, 1), _MOST_STRETCH))
 
 
 def sharpened(best: Any, roughness: float) -> Method:
     """Smooth less if the object is as fine as the voxels, which the witness is too smooth for."""
     if best.grain or best.psf_scale != 1 or roughness < _ROUGH:
         return best
-    iterations = min(round(best.iterations * _ROUGH_STRETCH), MOST_ITERATIONS)
-    return replace(best, iterations=iterations, **rounded(alpha=best.alpha * _ROUGH_ALPHA))
+    return _prolonged(replace(best, **rounded(alpha=best.alpha * _ROUGH_ALPHA)), _ROUGH_STRETCH)
+
+
+def _prolonged(method: Any, stretch: float) -> Method:
+    return replace(method, iterations=min(round(method.iterations * stretch), MOST_ITERATIONS))
 
 
 class _Walk:

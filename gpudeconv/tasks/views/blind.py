@@ -60,8 +60,8 @@ def estimated(
     return _gaussian_if_alike(psfs[0, 0, 0], _unfixed_directions(scene))[None, None, None]
 
 
-def widened(psfs: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """By these variances along the axes, within the same taps."""
+def spread_by(psfs: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Widen PSFs by these variances along the axes, within the same taps."""
     from scipy.ndimage import convolve1d
 
     for axis, variance in enumerate(variances, 3):
@@ -88,6 +88,7 @@ class _Alternation:
         # An image that has fitted some noise would favour the PSF that passes that noise on.
         stack = scene.shape[0] > 1  # where photon noise is high on the few bright voxels
         self._varies = psfs.shape[:3] != (1, 1, 1)
+        self._recorded = scene.piece().image
         self._hidden = self._drawn(0) if noise > _NOISY or stack or self._varies else None
         bounds = (0, None) if stack else None  # photographs may be offset
         alpha = max((0.1 if stack else 0.3) * noise**0.75, 0.03)
@@ -103,7 +104,7 @@ class _Alternation:
         ahead, least = self.psfs, self._method.alpha or 0.0
         stack = self._scene.shape[0] > 1
         for count in range(most // 2 if stack or self._varies else most):
-            if self._varies:  # so many taps would come to fit any one draw
+            if self._varies and count:  # so many taps would come to fit any one draw
                 self._hidden = self._drawn(count)
             alpha = max(least, strong * _STRONG_ALPHA / (3 if stack else 1) * 0.8**count)
             evidence = self._image_step(ahead, nodes, replace(self._method, alpha=alpha))
@@ -118,10 +119,10 @@ class _Alternation:
         """By the round blur that the spectra show to be missing."""
         shape = self._scene.views[min(self._scene.views)].placement.steps ** -2
         variance = max(self._spectra.missing_variances(self.psfs, shape[None])[0], 0)
-        return widened(self.psfs, variance * shape)
+        return spread_by(self.psfs, variance * shape)
 
     def _drawn(self, seed: int) -> np.ndarray:
-        return held_out(self._scene.piece().image.shape[1:], (0, 0, 0), seed)[0][None]
+        return held_out(self._recorded.shape[1:], (0, 0, 0), seed)[0][None]
 
     def _image_step(
         self, psfs: np.ndarray, nodes: Sequence[np.ndarray], method: Variational
@@ -144,7 +145,7 @@ class _Alternation:
         evidence = psf_step.Evidence(self._backend, nodes, self.psfs.shape[3:])
         fields = descent.misfit.residual(self._estimate), descent.misfit.recorded
         if self._hidden is not None:
-            data = self._scene.piece().image * (PEAK / self._scene.levels.peak)
+            data = self._recorded * (PEAK / self._scene.levels.peak)
             used = self._hidden & ~np.isnan(data)
             data, recorded = (
                 self._backend.asarray(a.astype(self._dtype))

@@ -165,10 +165,12 @@ def deconvolve_views(
     return ViewsResult(image, psf, transforms, method, result_size)
 
 
+def default_method(ndim: int) -> Method:
+    return Variational(penaliser="total-variation") if ndim == 2 else AnisotropicRL()
+
+
 def _checked(method: Method | str | None, ndim: int) -> Method:
-    if method is None:
-        return Variational(penaliser="total-variation") if ndim == 2 else AnisotropicRL()
-    method = as_method(method)
+    method = default_method(ndim) if method is None else as_method(method)
     counting = isinstance(method, RichardsonLucy | RegularisedRL)
     if not (method.scheme == "accelerated" if counting else isinstance(method, Variational)):  # type: ignore[attr-defined]
         raise ArgumentError(
@@ -246,7 +248,7 @@ def _tuned_with(
     if "grain" not in method._open() or tuned.grain <= USUAL_GRAIN:
         return psfs, tuned
     variances = (tuned.grain**2 - USUAL_GRAIN**2) / scene.views[0].placement.steps ** 2
-    return blind.widened(psfs, variances), replace(tuned, grain=USUAL_GRAIN)
+    return blind.spread_by(psfs, variances), replace(tuned, grain=USUAL_GRAIN)
 
 
 def _tuned(

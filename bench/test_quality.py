@@ -85,18 +85,18 @@ def test_faults(benchmark, report):
     )
 
 
-def test_the_cost_of_tuning(benchmark, report):
+@pytest.mark.parametrize("kind", ["gaussian", *scenes.VOXELS])
+def test_the_cost_of_tuning(benchmark, report, kind):
     rng, psf = np.random.default_rng(0), gd.psf.gaussian((4, 3, 3)).data
+    if kind != "gaussian":
+        optics = {"voxel_size": scenes.VOXELS[kind], "na": 1.3, "emission": 520, "immersion": "oil"}
+        psf = getattr(gd.psf, kind)(**optics).data
     scene = phantoms.filaments(phantoms.field_for((50, 512, 512), psf), rng)
     image, methods = phantoms.record(scene + 0.002 * scene.max(), psf, 50, rng)[0], []
     gd.deconvolve(image[:8, :40, :40], psf[10:-10, 8:-8, 8:-8])
     tuning = benchmark.pedantic(seconds, (lambda: methods.append(gd.tune(image, psf)),))
-    some = min(methods[0].iterations, 25)  # the rest cost the same
-    solving = seconds(
-        lambda: gd.deconvolve(image, psf, methods[0], callback=lambda s: s.iteration == some)
-    )
-    solving *= methods[0].iterations / some
+    solving = seconds(lambda: gd.deconvolve(image, psf, methods[0]))
     report(
-        f"tuning {tuning:.0f} s, solving {solving:.0f} s, ratio {tuning / solving:.2f}; "
-        f"{methods[0]}"
+        f"{psf.shape}: tuning {tuning:.0f} s, solving {solving:.0f} s, "
+        f"ratio {tuning / solving:.2f}; {methods[0]}"
     )

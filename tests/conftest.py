@@ -18,7 +18,7 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 def pytest_collection_modifyitems(items):
-    # The demo takes minutes. Started last, it would leave the other workers idle.
+    # The demo is the longest test. Started last, it would leave the other workers idle.
     items.sort(key=lambda item: "runs_the_demo" not in item.name)
 
 

@@ -1,5 +1,6 @@
 """Slow, plain float64 versions of the mathematics, written from the definitions."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -27,6 +28,7 @@ def blur_matrix(shape, kernel, boundary, upsample=1):
     return np.array([blur(unit, kernel, boundary, upsample).ravel() for unit in units]).T
 
 
+@cache
 def one_sided(shape, spacing, periodic, axis, side):
     """The sparse matrix of a forward (1) or backward (-1) difference."""
     size = np.prod(shape)
@@ -54,11 +56,13 @@ def parts(full):
 
 def stencil_matrix(tensor, spacing, periodic):
     """Minus the Hessian of the energy, averaged over all eight one-sided gradients."""
-    shape, full, total = tensor.shape[1:], matrices(tensor), 0
+    shape, full, total = tensor.shape[1:], matrices(tensor).reshape(-1, 3, 3), 0
+    blocks = sparse.bmat([[sparse.diags(full[:, i, j]) for j in range(3)] for i in range(3)], "csr")
     for sides in product((-1, 1), repeat=3):
-        gradient = [one_sided(shape, spacing, periodic, a, side) for a, side in enumerate(sides)]
-        for i, j in product(range(3), repeat=2):
-            total = total - gradient[i].T @ sparse.diags(full[..., i, j].ravel()) @ gradient[j] / 8
+        gradient = sparse.vstack(
+            [one_sided(shape, spacing, periodic, *a) for a in enumerate(sides)]
+        )
+        total = total - gradient.T @ blocks @ gradient / 8
     return total
 
 

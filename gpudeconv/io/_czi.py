@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import czifile
+import imagecodecs
 import numpy as np
 
 from gpudeconv.io import _units
 from gpudeconv.io._source import PlaneReader, series_of
 from gpudeconv.io._stack import Channel, Contents, Stack
+
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
 
 
 class _Block(NamedTuple):
@@ -102,6 +105,22 @@ def _channels(xml: ElementTree.Element) -> list[Channel]:
     ]
 
 
+def _pixels(file: Any, entry: Any) -> np.ndarray:
+    if hasattr(entry, "read_segment_data"):
+        return entry.read_segment_data(file).data()
+    if entry.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+        return entry.data_segment().data()
+    # The 2019 line, which is the last for Python 3.11, predates Zstandard.
+    packed = entry.data_segment().data(raw=True)
+    header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
+    data = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    dtype = np.dtype(entry.dtype).base
+    if len(header) == 3 and header[2] & 1 and dtype.itemsize == 2:  # all low bytes come first
+        data = data.reshape(2, -1).T.ravel()
+    values = data.view(dtype).reshape(entry.shape)
+    return values[..., ::-1] if entry.shape[-1] == 3 else values  # blue is stored first
+
+
 @contextmanager
 def _open(path: Path, table: Mapping[tuple[int, ...], Any], samples: int) -> Iterator[PlaneReader]:
     with czifile.CziFile(path) as file:
@@ -110,8 +129,7 @@ def _open(path: Path, table: Mapping[tuple[int, ...], Any], samples: int) -> Ite
             channel, sample = divmod(where["C"], samples)
             number, inner = table[where["T"], channel, where["Z"]]
             entry = file.filtered_subblock_directory[number]
-            current = hasattr(entry, "read_segment_data")
-            values = (entry.read_segment_data(file) if current else entry.data_segment()).data()
+            values = _pixels(file, entry)
             index = dict(zip("TCZ", inner, strict=True)) | {
                 "Y": rows,
                 "X": slice(None),

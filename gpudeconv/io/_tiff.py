@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -64,11 +64,20 @@ def _open(path: Path, index: int, axes: str) -> Iterator[PlaneReader]:
             else:
                 number, first = divmod(first, page_size)
                 if last[0] != number:
-                    last = number, series.asarray(key=number, maxworkers=1).ravel()
+                    last = number, _page(series, number).ravel()
                 values = last[1][first : first + count]
             return values[:: steps["X"]].reshape(-1, width)
 
         yield read_plane
+
+
+def _page(series: Any, number: int) -> np.ndarray:
+    """tifffile closes a series's other files, and would warn of opening one again."""
+    with ExitStack() as opened:
+        if (handle := series[number].parent.filehandle).closed:
+            handle.open()
+            opened.callback(handle.close)
+        return series.asarray(key=number, maxworkers=1)
 
 
 def _steps(axes: str, shape: tuple[int, ...]) -> dict[str, int]:

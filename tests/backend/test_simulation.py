@@ -79,6 +79,7 @@ def test_calls_are_checked_against_the_wheel(ledger):
     cufft = wheel.resolve("cupy.cuda.cufft")
     assert (cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE) == (device.FORWARD, device.INVERSE)
     assert "ALLOC_FAILED" in str(cufft.CuFFTError(2))
+    assert "INVALID_SIZE" in str(cufft.CuFFTError(8))
     assert wheel.resolve("cupy.cuda.runtime.CUDARuntimeError")(100).status == 100
 
 

@@ -1,6 +1,7 @@
 import json
 import pickle
 import struct
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
@@ -176,6 +177,13 @@ def write_multi_file(folder):
         tifffile.imwrite(folder / f"c{c}.ome.tif", STACK + c, description=xml, metadata=None)
 
 
+def test_czi_in_each_form_of_zstandard():
+    """Zeiss's pylibCZIrw wrote a plane each as zstd0, zstd1, and zstd1 with split bytes."""
+    stack = gd.io.read(Path(__file__).with_name("samples") / "zstd.czi")
+    np.testing.assert_array_equal(stack, 401 * np.arange(126).reshape(3, 6, 7))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_ome_tiff_in_several_files(tmp_path):
     write_multi_file(tmp_path)
     stack = gd.io.read(tmp_path / "c1.ome.tif")

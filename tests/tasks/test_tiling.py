@@ -12,6 +12,7 @@ from gpudeconv.tasks.survey import survey
 from tests import scenes
 from tests.backend.test_threads import tree
 from tests.oracles import relative_error
+from tests.simulation import device as simulation
 
 PSF = scenes.lopsided_psf((6, 7, 6))
 METHOD = scenes.every_method(25)[2]
@@ -109,6 +110,22 @@ def test_running_out_of_gpu_memory_retries_with_smaller_tiles(ledger):
     ledger.capacity /= 10
     with pytest.raises(gd.OutOfMemoryError, match="smallest useful tile needs"):
         tiler.solve(core)
+
+
+def test_a_transform_that_is_too_large_for_cufft_is_tiled_too(ledger, monkeypatch):
+    image, method, plan = filaments((3, 10, 240)), gd.RichardsonLucy(4), simulation.Plan
+    whole = gd.deconvolve(image, PSF, method)
+
+    def limited(ledger, a, shape, **keywords):
+        if shape[-1] > 200:
+            raise simulation.CuFFTError("CUFFT_INVALID_SIZE")
+        return plan(ledger, a, shape, **keywords)
+
+    monkeypatch.setattr(simulation, "Plan", limited)
+    with pytest.raises(gd.OutOfMemoryError, match="too large for cuFFT"):
+        gd.deconvolve(image, PSF, method)
+    tiled = gd.deconvolve(da.from_array(image, chunks=-1), PSF, method)
+    assert relative_error(tiled.compute(), whole) < 0.01
 
 
 def test_a_containers_memory_limit(tmp_path):

@@ -29,6 +29,8 @@ class CudaBackend(Backend):
             with cupy.cuda.Device(self._index):
                 yield
         except (cupy.cuda.memory.OutOfMemoryError, cufft.CuFFTError) as error:
+            if "INVALID_SIZE" in str(error):  # CuPy makes 32-bit plans; smaller tiles mend it
+                raise OutOfMemoryError(f"The stack is too large for cuFFT. {error}") from error
             if isinstance(error, cufft.CuFFTError) and "ALLOC_FAILED" not in str(error):
                 raise
             raise OutOfMemoryError(f"The memory of {self.name} ran out. {error}") from error

@@ -129,7 +129,7 @@ def _open(path: Path, table: Mapping[tuple[int, ...], Any], samples: int) -> Ite
             channel, sample = divmod(where["C"], samples)
             number, inner = table[where["T"], channel, where["Z"]]
             entry = file.filtered_subblock_directory[number]
-            values = _pixels(file, entry)
+            values: Any = _pixels(file, entry)
             index = dict(zip("TCZ", inner, strict=True)) | {
                 "Y": rows,
                 "X": slice(None),

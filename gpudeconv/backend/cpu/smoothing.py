@@ -85,9 +85,9 @@ def smooth_depth(
     stop: int,
 ) -> None:
     """Filter along z, for positions `start` to `stop` of the flattened plane."""
-    nz, area, most = shape[0], shape[1] * shape[2], np.int64(512)
+    nz, area, most = shape[0], shape[1] * shape[2], 512
     slab = np.empty(nz * most, volume.dtype)
-    planes = _line_starts(nz, len(taps) // 2, most, periodic)
+    planes = _line_starts(nz, len(taps) // 2, np.int64(most), periodic)
     for first in range(start, stop, most):
         width = min(most, stop - first)
         for z in range(nz):

@@ -1,9 +1,15 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import gpudeconv as gd
 from gpudeconv.backend import BOUNDARIES, get_backend
+from gpudeconv.backend.cpu import simd
 from gpudeconv.operators import Convolution
 from tests import oracles
 from tests.operators.checks import assert_adjoint
@@ -54,6 +60,29 @@ def test_the_thread_count_changes_nothing(rng, boundary, shape):
         gd.set_threads(None)
     assert relative_error(results[1], results[0]) < 1e-6
     assert relative_error(results[2], results[0]) < 1e-6
+
+
+OTHER_WIDTH = """
+from unittest import mock
+import numpy as np, gpudeconv as gd
+from tests import oracles
+from numba.core.registry import cpu_target
+cpu_target.target_context  # made with the true features
+with mock.patch("numba.core.codegen.get_host_cpu_features", lambda: "{features}"):
+    from gpudeconv.backend.cpu import simd
+scene, psf = np.split(np.random.default_rng(0).random((26, 37, 45)), [21])
+psf = psf[:, :6, :7] / psf[:, :6, :7].sum()
+result = gd.convolve(scene, psf, boundary="mirror", device="cpu")
+print(simd.VECTOR_BYTES, oracles.relative_error(result, oracles.blur(scene, psf, "mirror")))
+"""
+
+
+def test_the_vector_width_of_other_processors(tmp_path):
+    width, features = (32, "") if simd.VECTOR_BYTES == 64 else (64, "+avx512f")
+    command = [sys.executable, "-c", OTHER_WIDTH.format(features=features)]
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2])
+    assert [float(word) for word in printed.split()] == pytest.approx([width, 0], abs=1e-5)
 
 
 def test_a_result_can_be_passed_back_in(backend, rng):

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpudeconv.backend.cpu.jit import at, inline, kernel
-from gpudeconv.backend.cpu.simd import aligned_zeros, lanes_of, load, splat, store
+from gpudeconv.backend.cpu.simd import VECTOR_BYTES, aligned_zeros, lanes_of, load, splat, store
 from gpudeconv.backend.geometry import Axis
 
-_GROUP = 8  # output planes summed at once: they share each load of the kernel
+# Output planes summed at once. They share each load of the kernel, and must fit the registers.
+_GROUP = 8 if VECTOR_BYTES == 64 else 4
 _BURST = 8  # complex vectors fetched from a plane at a time, enough for the prefetcher to help
 
 
@@ -134,16 +135,18 @@ def convolve_columns(
                     s1 = _add_product(s1, re, im, columns, base + terms[at(t + 2)] * pair)
                     s2 = _add_product(s2, re, im, columns, base + terms[at(t + 3)] * pair)
                     s3 = _add_product(s3, re, im, columns, base + terms[at(t + 4)] * pair)
-                    s4 = _add_product(s4, re, im, columns, base + terms[at(t + 5)] * pair)
-                    s5 = _add_product(s5, re, im, columns, base + terms[at(t + 6)] * pair)
-                    s6 = _add_product(s6, re, im, columns, base + terms[at(t + 7)] * pair)
-                    s7 = _add_product(s7, re, im, columns, base + terms[at(t + 8)] * pair)
+                    if _GROUP == 8:
+                        s4 = _add_product(s4, re, im, columns, base + terms[at(t + 5)] * pair)
+                        s5 = _add_product(s5, re, im, columns, base + terms[at(t + 6)] * pair)
+                        s6 = _add_product(s6, re, im, columns, base + terms[at(t + 7)] * pair)
+                        s7 = _add_product(s7, re, im, columns, base + terms[at(t + 8)] * pair)
                 place = group * _GROUP
                 _write(slots, outputs, place, offset, s0)
                 _write(slots, outputs, place + 1, offset, s1)
                 _write(slots, outputs, place + 2, offset, s2)
                 _write(slots, outputs, place + 3, offset, s3)
-                _write(slots, outputs, place + 4, offset, s4)
-                _write(slots, outputs, place + 5, offset, s5)
-                _write(slots, outputs, place + 6, offset, s6)
-                _write(slots, outputs, place + 7, offset, s7)
+                if _GROUP == 8:
+                    _write(slots, outputs, place + 4, offset, s4)
+                    _write(slots, outputs, place + 5, offset, s5)
+                    _write(slots, outputs, place + 6, offset, s6)
+                    _write(slots, outputs, place + 7, offset, s7)

@@ -1,7 +1,7 @@
-"""Explicit 64-byte vectors for Numba, with arithmetic among themselves and with numbers.
+"""Explicit vectors for Numba, with arithmetic among themselves and with numbers.
 
-Left alone, LLVM vectorises only an innermost loop, at half this width, and checks every pair of
-arrays for overlap on every row. It splits these vectors to whatever width the processor has.
+Left alone, LLVM vectorises only an innermost loop, at 32 bytes at most, and checks every pair of
+arrays for overlap on every row. It splits these vectors if the processor's are narrower.
 Arrays are contiguous and indexed flat. Nothing here checks bounds.
 """
 
@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
 from gpudeconv.backend.cpu.jit import kernel
 
-VECTOR_BYTES = 64
+# Numba files its cache under these same features, so a shared cache cannot mix the two widths.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 _FLAGS = ["contract", "nnan", "nsz"]
 
 

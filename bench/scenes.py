@@ -46,10 +46,20 @@ def blobs(shape, rng):
     return ndimage.gaussian_filter(scene * np.exp(0.25 * grain / grain.std()), 0.6)
 
 
-def spots(shape, rng):
+def points(shape, rng):
     scene, count = np.zeros(shape), np.prod(shape) // 2500
     scene[tuple(rng.integers(0, shape, (count, 3)).T)] = rng.uniform(0.3, 1, count)
-    return ndimage.gaussian_filter(scene, (0.8, 1, 1))
+    return scene
+
+
+def spots(shape, rng):
+    return ndimage.gaussian_filter(points(shape, rng), (0.8, 1, 1))
+
+
+def shells(shape, rng):
+    """Membranes one voxel thick."""
+    inside = blobs(shape, rng) > 0.3
+    return (inside & ~ndimage.binary_erosion(inside)).astype(float)
 
 
 def _centred(stack, shape):
@@ -67,7 +77,8 @@ def specimen(name, shape, rng):
     if name in ("pollen", "bars"):
         file = "stacks/pollen.tif" if name == "pollen" else "stacks/bars/actual.tif"
         return _centred(tifffile.imread(DATA / file).astype(float), shape)
-    return {"filaments": phantoms.filaments, "blobs": blobs, "spots": spots}[name](shape, rng)
+    makers = (phantoms.filaments, blobs, spots, points, shells)
+    return {make.__name__: make for make in makers}[name](shape, rng)
 
 
 def case(name, modality, photons, camera, shape=(32, 96, 96), seed=0):

@@ -14,6 +14,7 @@ from gpudeconv.tasks import phantoms
 from gpudeconv.tasks.phantoms import signal_to_error
 
 SHAPE, SEED = (24, 64, 64), 2
+TOO_WIDE = {"15 % wide": 1.15, "7 % wide": 1.07}
 
 
 def scikit_image(case):
@@ -30,16 +31,16 @@ def scikit_image(case):
     return best
 
 
-def row(name, modality, photons, fault=None):
+def row(name, modality, photons, fault=None, seed=SEED):
     gd.set_threads(1)
-    case = scenes.case(name, modality, photons, camera=True, shape=SHAPE, seed=SEED)
+    case = scenes.case(name, modality, photons, camera=True, shape=SHAPE, seed=seed)
     if fault == "hot":
         hot = np.random.default_rng(0).random(SHAPE) < 0.01
         case = case._replace(
             image=np.where(hot, 10 * scenes.GAIN * photons + case.offset, case.image)
         )
-    elif fault == "wide":
-        wider = gd.psf.PSF(case.psf.data, 1.15 * np.array(case.psf.voxel_size))
+    elif fault in TOO_WIDE:
+        wider = gd.psf.PSF(case.psf.data, TOO_WIDE[fault] * np.array(case.psf.voxel_size))
         case = case._replace(psf=wider.resample(case.psf.voxel_size))
     rl, _ = scenes.best_stopped_rl(case.image, case.psf, case.truth, case.offset)
     with warnings.catch_warnings(action="ignore"):
@@ -80,9 +81,13 @@ def test_quality(benchmark, report, modality):
 
 
 def test_faults(benchmark, report):
-    table(
-        benchmark, report, list(product(scenes.SPECIMENS[:3], ["confocal"], [100], ("hot", "wide")))
-    )
+    faults = ("hot", *TOO_WIDE)
+    table(benchmark, report, list(product(scenes.SPECIMENS[:3], ["confocal"], [100], faults)))
+
+
+def test_objects_one_voxel_wide(benchmark, report):
+    thin, draws = ("bars", "points", "shells"), (3, 4, 5)
+    table(benchmark, report, list(product(thin, ["confocal"], (10, 100, 1000), [None], draws)))
 
 
 @pytest.mark.parametrize("kind", ["gaussian", *scenes.VOXELS])

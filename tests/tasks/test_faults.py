@@ -1,5 +1,8 @@
 """Inputs that break other deconvolution tools, each over every method."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -11,6 +14,7 @@ from tests.scenes import gaussian_psf
 PSF = scenes.lopsided_psf()
 RL = gd.RichardsonLucy(8)
 BOUNDARIES = ["open", "mirror", "periodic"]
+ARRAY_DATA = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
 
 
 def every_method(iterations):
@@ -190,16 +194,27 @@ def test_calls_do_not_affect_each_other(device, method):
 
 
 def test_memory_stays_flat_over_300_calls():
-    import tracemalloc
+    image, method = scenes.textured((8, 40, 60)), scenes.every_method(1)[2]
 
-    image, method, sizes = scenes.textured((8, 40, 60)), scenes.every_method(1)[2], []
+    def held_after(calls):
+        for call in range(calls):
+            gd.deconvolve(image[..., call % 30 :], PSF, method, device="cpu")
+        traced = tracemalloc.take_snapshot().filter_traces([ARRAY_DATA])
+        arrays = sum(trace.size for trace in traced.traces)
+        del traced
+        # Python's free lists count as traced memory, and fill by an amount that depends on what
+        # ran before. Collecting empties them. Arrays must go without it, so they are read first.
+        gc.collect()
+        return arrays, tracemalloc.get_traced_memory()[0]
+
     gd.deconvolve(image, PSF, method, device="cpu")
     tracemalloc.start()
-    for call in range(300):
-        gd.deconvolve(image[..., call % 30 :], PSF, method, device="cpu")
-        sizes.append(tracemalloc.get_traced_memory()[0])
-    tracemalloc.stop()
-    assert sizes[-1] - sizes[30] < 2 * image.nbytes
+    try:
+        early, late = held_after(30), held_after(270)
+    finally:
+        tracemalloc.stop()
+    assert late[0] - early[0] < image.nbytes / 10
+    assert late[1] - early[1] < image.nbytes
 
 
 def test_running_out_of_gpu_memory_is_an_error(ledger):

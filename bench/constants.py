@@ -18,8 +18,9 @@ from bench.test_quality import row
 
 # For each, the modules of gpudeconv.estimation.tuning that read it, and the values to try.
 CONSTANTS = {
-    "PREDICTION_WEIGHT": (("trials", "tune"), (4, 8, 16)),
+    "PREDICTION_WEIGHT": (("verdicts", "tune"), (4, 8, 16)),
     "TOLERANCE": (("tune",), (0.0005, 0.002, 0.008)),
+    "PRICE": (("runs",), (0, 0.05, 0.2)),
     "SQUEEZE": (("finest_detail",), (0.06, 0.13, 0.26)),
     "SQUEEZE_BY_DISTANCE": (("finest_detail",), (0, 4, 8)),
     "ALPHA_AT_TEN_PHOTONS": (("guesses",), (0.2, 0.4, 0.8)),

@@ -2,12 +2,17 @@
 
 import subprocess
 import sys
+import time
+import tomllib
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import gpudeconv as gd
+from bench.recordings import MICROSCOPES, STATED
 from bench.scenes import DATA
+from bench.test_large import MEASURED
 from bench.test_real import NUCLEUS
 from bench.test_speed import PSF, SIZES, noise, scikit_image, seconds
 from gpudeconv.diagnostics import phantoms
@@ -24,8 +29,10 @@ def in_units(interleaved, report, call, rounds):
     unit = scikit_image(noise(SIZES["64x256x256"]), PSF)
     t = interleaved({"ours": lambda: seconds(call), "unit": unit}, rounds)
     report(f"{t['ours']:.1f} s, {t['ours'] / t['unit']:.1f} units")
+    return t["ours"] / t["unit"]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", ["fixed cost", "default", "nucleus"])
 def test_a_command(interleaved, report, tmp_path, case):
     gd.io.write(
@@ -44,12 +51,76 @@ def test_a_command(interleaved, report, tmp_path, case):
         subprocess.run([*command, *arguments[case]], cwd=tmp_path, check=True, capture_output=True)
 
     run("fixed cost")  # so that the kernels are cached
-    in_units(interleaved, report, run, 5 if case == "fixed cost" else 1)
+    units = in_units(interleaved, report, run, {"fixed cost": 5, "default": 3, "nucleus": 1}[case])
+    assert units <= {"fixed cost": 6, "default": 30, "nucleus": 90}[case]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("shape", [(512, 512), (16, 64, 64)], ids=str)
 @pytest.mark.filterwarnings("default::gpudeconv.DataWarning")
 def test_a_small_image_in_python(interleaved, report, shape):
     psf = gd.psf.gaussian((2.0,) * len(shape)).data
     image = filaments(shape, psf)
-    in_units(interleaved, report, lambda: gd.deconvolve(image, psf), 3)
+    units = in_units(interleaved, report, lambda: gd.deconvolve(image, psf), 3)
+    assert units <= (10 if len(shape) == 2 else 8)
+
+
+def test_an_ordinary_widefield_recording(benchmark, report, tmp_path):
+    unit = scikit_image(noise(SIZES["64x256x256"]), PSF)
+    flags = [
+        f"--na={STATED.na}",
+        f"--immersion={STATED.index}",
+        f"--emission={1000 * STATED.emission}",
+    ]
+    found = {}
+    for side in (221, 700):
+        image = widefield_stack(side)
+        gd.io.write(tmp_path / "raw.tif", gd.io.Stack(image, "ZYX", STATED.voxel))
+        command = [sys.executable, "-c", MEASURED, "run", "raw.tif", "-o", "out.tif", "--force"]
+        before, start = unit(), time.perf_counter()
+        peak = 1024 * int(
+            subprocess.check_output([*command, "--modality=widefield", *flags], cwd=tmp_path)
+        )
+        found[side] = (time.perf_counter() - start) / np.mean([before, unit()]), peak
+        report(f"100×{side}×{side}: {found[side][0]:.0f} units, {peak / 1e9:.2f} GB")
+    benchmark.pedantic(unit)
+    assert found[700][0] <= min(1500, 11 * found[221][0])
+    assert found[700][1] <= 4e9
+
+
+def widefield_stack(side):
+    """Filaments under a lens of lower NA than stated, periodic in y and x."""
+    rng, shape = np.random.default_rng(0), (100, side, side)
+    psf = MICROSCOPES["NA 15 % lower"].psf((49, 100, 100)).astype("f4")
+    scene = np.pad(phantoms.filaments(shape, rng).astype("f4"), [(0, 0), *[(100, 100)] * 2], "wrap")
+    light = signal.fftconvolve(scene, psf, "same")[:, 100:-100, 100:-100].clip(0)
+    counts = 2 * rng.poisson(600 * light / np.quantile(light, 0.999)) + rng.normal(100, 3, shape)
+    return counts.round().astype("u2")
+
+
+def test_a_batch(benchmark, report, tmp_path):
+    """Each file is timed from the last one's record to its own."""
+    psf, rng = (
+        gd.psf.confocal(voxel_size=(0.14, 0.06, 0.06), na=1.3, emission=520, immersion="oil"),
+        np.random.default_rng(1),
+    )
+    light = filaments((40, 256, 256), psf.data)
+    for number in range(20):
+        image = (rng.poisson(light) + 100).astype("u2")
+        gd.io.write(tmp_path / f"raw/{number:02}.tif", gd.io.Stack(image, "ZYX", psf.voxel_size))
+    gd.io.write(tmp_path / "psf.tif", gd.io.Stack(psf.data.astype("f4"), "ZYX", psf.voxel_size))
+    command = [sys.executable, "-m", "gpudeconv", "run", "raw", "-o", "out", "--psf", "psf.tif"]
+    benchmark.pedantic(
+        subprocess.run, (command,), {"cwd": tmp_path, "check": True, "capture_output": True}
+    )
+    records = sorted(tmp_path.glob("out/*.record.toml"))
+    later = np.median(np.diff([path.stat().st_mtime for path in records]))
+    (chosen,) = tomllib.loads(records[-1].read_text())["chosen"]
+    method = gd.AnisotropicRL(
+        **{k.replace("-", "_"): v for k, v in chosen["settings"].items() if k != "method"}
+    )
+    bare = np.median(
+        [seconds(lambda: gd.deconvolve(image, psf, method, background=100.0)) for _ in range(7)]
+    )
+    report(f"{later:.2f} s a later file, {later / bare:.2f} of a bare solve")
+    assert later <= 1.15 * bare

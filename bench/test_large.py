@@ -73,3 +73,18 @@ def test_tiled_against_whole(benchmark, report):
         )
         assert gap < {"confocal": 0.001, "widefield": 0.002}[modality]
     benchmark.pedantic(tiled.compute)
+
+
+def test_nine_tiles_after_a_long_run(benchmark, report):
+    import dask.array as da
+
+    from bench import scenes
+
+    case = scenes.case("filaments", "confocal", 100, camera=False, shape=(30, 210, 190))
+    method = gd.RichardsonLucy(300)
+    tiled = gd.deconvolve(da.from_array(case.image, (30, 70, 64)), case.psf, method)
+    whole = gd.deconvolve(case.image, case.psf, method)
+    gap = np.abs(benchmark.pedantic(tiled.compute) - whole).max() / whole.max()
+    report(f"{tiled.npartitions} tiles: {gap:.2%} of the peak")
+    assert tiled.npartitions == 9
+    assert gap < 0.01

@@ -53,6 +53,7 @@ def row(specimen, condition, seed=SEED):
     return ours - rl, cost, line
 
 
+@pytest.mark.quick
 def test_microscopes(benchmark, report):
     conditions = [name for name in MICROSCOPES if "bead" not in name or scenes.DATA.is_dir()]
     cases = [(specimen, condition) for condition, specimen in product(conditions, SPECIMENS)]

@@ -39,6 +39,7 @@ def chosen(folder, source):
     return tomllib.loads((folder / f"{source.stem}.ome.tif.record.toml").read_text())["chosen"][0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", pairs.PAIRS)
 def test_a_pair(benchmark, report, name):
     pair = pairs.pair(name)

@@ -18,7 +18,17 @@ from gpudeconv.execution.recording import Recording
 from gpudeconv.execution.source import Chunk
 
 PSF = gd.psf.gaussian((4, 3, 3)).data.astype(np.float32)  # 33×25×25
-SIZES = {"64x256x256": (64, 256, 256), "50x512x512": (50, 512, 512), "primes": (61, 251, 257)}
+SIZES = {
+    "64x256x256": (64, 256, 256),
+    "50x512x512": (50, 512, 512),
+    "primes": (61, 251, 257),
+    "57x300x341": (57, 300, 341),
+}
+QUICK = ("64x256x256", "57x300x341")
+# As tuning sets it.
+DEFAULT = gd.AnisotropicRL(
+    17, alpha=0.1, contrast=0.1, robust=False, structure="fibre", step_size=3.2
+)
 
 
 def noise(shape):
@@ -63,7 +73,13 @@ def milliseconds(times):
     return ", ".join(f"{name} {1000 * value:.0f} ms" for name, value in times.items())
 
 
-@pytest.mark.parametrize("size", [*SIZES, "widefield"])
+@pytest.mark.parametrize(
+    "size",
+    [
+        pytest.param(size, marks=[pytest.mark.quick] * (size in QUICK))
+        for size in (*SIZES, "widefield")
+    ],
+)
 def test_an_iteration(interleaved, report, size):
     image, psf = noise(SIZES.get(size, (40, 256, 256))), PSF
     if size == "widefield":
@@ -72,7 +88,7 @@ def test_an_iteration(interleaved, report, size):
     contestants = {
         "open": ours(image, psf, gd.RichardsonLucy(11)),
         "scikit-image": scikit_image(image, psf),
-        "anisotropic": ours(image, psf, gd.AnisotropicRL(11)),
+        "anisotropic": ours(image, psf, DEFAULT),
     }
     if size != "widefield":  # RedLionfish would crop that PSF to the stack
         contestants["periodic"] = ours(image, psf, gd.RichardsonLucy(11), boundary="periodic")
@@ -89,6 +105,7 @@ def test_an_iteration(interleaved, report, size):
     )
 
 
+@pytest.mark.quick
 def test_time_to_the_likelihood_of_200_classic_iterations(interleaved, report):
     rng = np.random.default_rng(0)
     scene = phantoms.filaments(phantoms.field_for(SIZES["64x256x256"], PSF), rng)

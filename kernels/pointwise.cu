@@ -20,6 +20,13 @@ HELPER real extrapolated(real next, real old, real momentum) {
     return larger(next + momentum * (next - old), MOMENTUM_FLOOR * next);
 }
 
+HELPER real rolled(real old, real next, real& memory, real momentum, real length, real damping) {
+    const real anchor = old + damping * (next - old);
+    const real ahead = old + length * (next - old) + momentum * (anchor - memory);
+    memory = anchor;
+    return larger(ahead, MOMENTUM_FLOOR * next);
+}
+
 // 1 / tau, with tau cut back to the bound (36) of Persch 2013 where it would break it.
 HELPER real inverse_step(real descent, real tau) {
     return larger(1 / tau, descent * real(1 / TAU_MARGIN));
@@ -54,6 +61,14 @@ KERNEL accelerated_step(OUT estimate, OUT ahead, IN descent, IN sensitivity, rea
     EACH(i, size);
     const real next = corrected(ahead[i], descent[i], sensitivity[i]);
     ahead[i] = extrapolated(next, estimate[i], momentum);
+    estimate[i] = next;
+}
+
+KERNEL heavy_ball_step(OUT estimate, OUT ahead, OUT memory, IN descent, IN sensitivity,
+                       real momentum, real length, real damping, index_t size) {
+    EACH(i, size);
+    const real old = ahead[i], next = corrected(old, descent[i], sensitivity[i]);
+    ahead[i] = rolled(old, next, memory[i], momentum, length, damping);
     estimate[i] = next;
 }
 
@@ -92,6 +107,15 @@ KERNEL extrapolate(OUT estimate, OUT ahead, real momentum, real root, index_t si
     EACH(i, size);
     const real next = root != 0 ? ahead[i] * ahead[i] : ahead[i];
     ahead[i] = extrapolated(next, estimate[i], momentum);
+    estimate[i] = next;
+}
+
+KERNEL roll(OUT estimate, OUT ahead, OUT memory, real momentum, real length, real damping,
+            real root, index_t size) {
+    EACH(i, size);
+    const real old = root != 0 ? ahead[i] * ahead[i] : ahead[i];
+    const real next = root != 0 ? estimate[i] * estimate[i] : estimate[i];
+    ahead[i] = rolled(old, next, memory[i], momentum, length, damping);
     estimate[i] = next;
 }
 

@@ -6,7 +6,7 @@ volumes, (channel, z, y, x). Kernels write into arrays that the caller owns and 
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import IntEnum
@@ -52,6 +52,11 @@ class Grid:
     @property
     def inverse_spacing(self) -> tuple[float, ...]:
         return tuple(1.0 / length for length in self.spacing)
+
+    def binned(self, bins: Sequence[int]) -> "Grid":
+        """In the same unit of length, so that a regulariser's settings keep their meaning."""
+        spacing = (length * width for length, width in zip(self.spacing, bins, strict=True))
+        return Grid(tuple(spacing), self.periodic)
 
 
 class Convolver(Protocol):
@@ -131,6 +136,10 @@ class Backend(ABC):
         self, axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels: int = 1
     ) -> int:
         """How many numbers a convolver holds."""
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """For small problems that share nothing."""
+        return list(map(function, items))
 
     def contract(self, subscripts: str, *operands: Array) -> Array:
         """Einstein's summation, as a new array."""

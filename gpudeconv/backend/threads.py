@@ -7,10 +7,11 @@ not used: one aborts when two threads call into it, and another does not survive
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import count, pairwise
+from typing import Any, TypeVar
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
@@ -21,6 +22,8 @@ _LEAST_SHARE = 1 << 15
 _PIECES_PER_THREAD = 4
 
 _chosen: int | None = None
+_state = threading.local()
+_T = TypeVar("_T")
 
 
 def set_threads(threads: int | None) -> None:
@@ -70,7 +73,24 @@ def get_threads() -> int:
 
 def worth_splitting(voxels: int) -> bool:
     """Whether this many voxels are enough work for two threads."""
-    return voxels >= 2 * _LEAST_SHARE
+    return voxels >= 2 * _LEAST_SHARE and not getattr(_state, "alone", False)
+
+
+def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> list[_T]:
+    """A thread for each item. For small volumes that is faster than splitting every kernel."""
+    results: list[Any] = [None] * len(items)
+
+    def work(start: int, stop: int) -> None:
+        _state.alone = True
+        try:
+            results[start:stop] = map(function, items[start:stop])
+        finally:
+            _state.alone = False
+
+    if not 1 < get_threads() <= 2 * len(items) - 1:
+        return list(map(function, items))
+    split(work, len(items), len(items) * _LEAST_SHARE)
+    return results
 
 
 def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
@@ -82,7 +102,7 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
         work(0, items)
         return
     # Several chunks a thread, taken in turn, so that a core busy elsewhere holds nobody up.
-    pieces = min(items, threads * _PIECES_PER_THREAD)
+    pieces = min(items, threads * _PIECES_PER_THREAD, voxels // _LEAST_SHARE)
     bounds = list(pairwise(items * piece // pieces for piece in range(pieces + 1)))
     tickets, lock = count(), threading.Lock()
 

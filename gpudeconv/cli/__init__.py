@@ -1,5 +1,7 @@
 """The gpudeconv command: one file a subcommand, which parses, calls the library and prints."""
 
+import atexit
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -46,6 +48,9 @@ def _options(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:  # the process is ours, and collecting Numba's objects is a tenth of a run
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     # Readers log what they also raise.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:

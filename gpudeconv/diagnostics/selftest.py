@@ -12,6 +12,7 @@ from gpudeconv.methods import (
     Wiener,
     completed,
 )
+from gpudeconv.methods.heavy_ball import LONG_STEP, HeavyBallRL
 from gpudeconv.psf.mapped import MappedBlur
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
@@ -40,6 +41,7 @@ def parity_errors(device: str) -> Iterator[tuple[str, float]]:
         RobustRL(6),
         RobustRL(6, scheme="classic"),
         AnisotropicRL(6),
+        AnisotropicRL(4, step_size=LONG_STEP, coarse_iterations=3),
         AnisotropicRL(6, scheme="semi-implicit", domain="linear"),
         AnisotropicRL(6, scheme="classic", domain="linear", alpha=0.0002),
     ]
@@ -48,13 +50,15 @@ def parity_errors(device: str) -> Iterator[tuple[str, float]]:
             deconvolve(image, psf, completed(method), upsample=2, background=2, device=where)
             for where in (device, "cpu")
         ]
-        yield f"{method.name}, {method.scheme}", relative_error(*results)
+        ball = ", long steps" * bool(getattr(method, "step_size", None))
+        yield f"{method.name}, {method.scheme}{ball}", relative_error(*results)
 
     maps = [np.arange(5) ** 1.2, None, 30 * np.log(np.arange(20, 55))]
     turned = np.array([[1, 0, 0, 0], [0, 0.99, 0.1, -1.2], [0, -0.1, 0.99, 0.6], [0, 0, 0, 1]])
     fixed = completed(Variational(2))
     others: dict[str, Callable[[str], np.ndarray]] = {
         "varying blur": lambda where: convolve(image, MappedBlur(psf, maps), device=where),
+        "fitting": lambda where: deconvolve(image, psf, HeavyBallRL(6), device=where),
         "wiener": lambda where: deconvolve(image, psf, Wiener(3, alpha=0.1), device=where),
         "views": lambda where: (
             deconvolve_views([image, image], [None, turned], psf, method=fixed, device=where).image

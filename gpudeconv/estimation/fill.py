@@ -45,7 +45,7 @@ def _edges(lines: np.ndarray) -> np.ndarray:
     zero, rows = lines == 0, lines.shape[1] - 2
     # Three zeros side by side are no accident among counts that could show a step.
     ends = zero[:, :rows, :-5] & zero[:, 1:-1, :-5] & zero[:, 2:, :-5] & (lines[:, 1:-1, 1:-4] > 0)
-    z, y, x = np.nonzero(ends)
+    z, y, x = np.unravel_index(np.flatnonzero(ends), ends.shape)
     first, second, *inner = (lines[z, y + 1, x + k] for k in range(1, 6))
     level = np.mean(inner, axis=0)
     steps = (np.min(inner, axis=0) > 0) & (second > _FULL * level)

@@ -10,10 +10,13 @@ from gpudeconv.estimation.tuning import crops
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.source import ImageSource
 from gpudeconv.execution.statistics import gather_statistics
+from gpudeconv.methods import Method, RichardsonLucy
+from gpudeconv.methods.heavy_ball import HeavyBallRL
 from gpudeconv.operators.cone import ConeBlur
 
 _VOXELS = 300_000
-_ITERATIONS = 20  # more take the flicker for the object, and fewer the object for flicker
+# More iterations than the first take the flicker for the object, and fewer the object for flicker.
+_PARTLY, _FULLY = RichardsonLucy(20), HeavyBallRL(56)
 _ROUNDS, _MOMENTUM = 10, 0.6
 _TREND = 4.0  # planes; slower changes pass for the object's own
 _USUAL_FLICKER = 0.07
@@ -35,12 +38,12 @@ def refined_flicker(request: Request, source: ImageSource, start: Pattern | None
     backend, known = get_backend(request.device), np.isfinite(miniature.signal)
     logs, velocity = start.values[:, :, None, None], 0.0
 
-    def predicted(logs: np.ndarray, iterations: int = _ITERATIONS) -> np.ndarray:
-        return miniature.predicted(backend, optics.within(box), iterations, np.exp(logs))
+    def predicted(logs: np.ndarray, method: Method = _PARTLY) -> np.ndarray:
+        return miniature.predicted(backend, optics.within(box), method, np.exp(logs))
 
     with backend.active():
         # A sharp layer of specimen looks like flicker too, until the iteration has converged.
-        tried = (predicted(k * logs, 5 * _ITERATIONS) for k in (0, 1))
+        tried = (predicted(k * logs, _FULLY) for k in (0, 1))
         before, after = (np.sum(miniature.residuals(each) ** 2) for each in tried)
         if before - after < _EVIDENCE * shape[0] * after / known.sum():
             return None

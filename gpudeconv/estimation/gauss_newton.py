@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 Values = dict[str, float]  # what is left out is 0
+Residuals = Callable[[list[Values]], list[np.ndarray]]  # several at once take less time
 
 _MOST_STEPS = 6
 _SETTLED = 0.03  # of all that has been gained
@@ -25,11 +26,11 @@ class Unknown(NamedTuple):
 
 
 def supported_fit(
-    residuals: Callable[[Values], np.ndarray], unknowns: Mapping[str, Unknown]
+    residuals: Residuals, unknowns: Mapping[str, Unknown]
 ) -> tuple[Values, float, float]:
     """The values that the data support, and the mean squared residual without and with them."""
     values: Values = {}
-    current = residuals(values)
+    (current,) = residuals([values])
     names, stated = list(unknowns), _misfit(current)
     for _ in range(_MOST_STEPS if names and stated else 0):
         local = _Linearised(residuals, {name: unknowns[name] for name in names}, values, current)
@@ -44,13 +45,13 @@ def supported_fit(
         return {}, stated, stated
     if len(kept := local.needed()) < len(names):
         fewer = local.least(kept)[0]
-        if _misfit(trial := residuals(fewer)) < (1 + CLEAR_GAIN) * _misfit(current):
+        if _misfit(trial := residuals([fewer])[0]) < (1 + CLEAR_GAIN) * _misfit(current):
             values, current = fewer, trial
     return {name: value for name, value in values.items() if value}, stated, _misfit(current)
 
 
 def _along(
-    residuals: Callable[[Values], np.ndarray],
+    residuals: Residuals,
     values: Values,
     target: Values,
     current: np.ndarray,
@@ -58,19 +59,21 @@ def _along(
 ) -> tuple[Values, np.ndarray]:
     """The best of a few steps towards `target` and past it, as the slopes are mostly too steep."""
     best = values, current
-    for shares in ((1.0, 1.8, 2.8), (0.4,)):
-        for share in shares:
-            moved = {
-                name: min(
-                    max(values.get(name, 0.0) * (1 - share) + share * target[name], u.least), u.most
-                )
-                for name, u in unknowns.items()
-            }
-            if _misfit(trial := residuals(moved)) >= _misfit(best[1]):
-                break
-            best = moved, trial
-        if best[0] is not values:
-            break
+
+    def moved(share: float) -> Values:
+        return {
+            name: min(
+                max(values.get(name, 0.0) * (1 - share) + share * target[name], u.least), u.most
+            )
+            for name, u in unknowns.items()
+        }
+
+    places = [moved(1.0), moved(2.0)]
+    for place, trial in zip(places, residuals(places), strict=True):
+        if _misfit(trial) < _misfit(best[1]):
+            best = place, trial
+    if best[0] is values and _misfit(trial := residuals([moved(0.4)])[0]) < _misfit(current):
+        best = moved(0.4), trial
     return best
 
 
@@ -83,15 +86,15 @@ class _Linearised:
 
     def __init__(
         self,
-        residuals: Callable[[Values], np.ndarray],
+        residuals: Residuals,
         unknowns: Mapping[str, Unknown],
         values: Values,
         current: np.ndarray,
     ) -> None:
         self._unknowns, columns, at_zero = unknowns, [], current.astype(np.float64)
-        for name, unknown in unknowns.items():
-            value = values.get(name, 0.0)
-            slope = (residuals(values | {name: value + unknown.step}) - current) / unknown.step
+        nearby = [values | {name: values.get(name, 0.0) + u.step} for name, u in unknowns.items()]
+        for (name, unknown), changed in zip(unknowns.items(), residuals(nearby), strict=True):
+            value, slope = values.get(name, 0.0), (changed - current) / unknown.step
             columns.append(slope * unknown.spread)
             at_zero -= slope * value
         system = np.array([*columns, at_zero])

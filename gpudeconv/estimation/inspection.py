@@ -21,19 +21,15 @@ _LEAST_CONTRAST = 1.5  # of a block's mean, in standard deviations of a pixel
 
 
 def inspected(request: Request, source: ImageSource) -> ImageSource:
-    find_background = request.find_background
-    source = with_fill(source) if request.find_flaws else source
-    source = with_offsets(source) if find_background else source
     if not request.find_flaws:
-        return source
-    laws, profiles = noise_laws(source), Profiles.of(source)
+        return with_offsets(source) if request.find_background else source
+    source, laws, profiles = _measured(with_fill(source), request.find_background)
     columns = [each.column_offsets(law) for each, law in zip(profiles, laws, strict=True)]
     if size := _deviation(columns):
         warn(f"The camera's columns differ in offset by {size:.2g}. That is modelled.")
         offsets = _stacked(columns)[:, :, None]
         source = replace(source, offsets=(*source.offsets, offsets))
-        source = with_offsets(source) if find_background else source
-        laws, profiles = noise_laws(source), Profiles.of(source)
+        source, laws, profiles = _measured(source, request.find_background)
     origin = replace(source, offsets=()).read((slice(0, 1),) * 3)
     levels = np.broadcast_to(origin.background, origin.image.shape).ravel().tolist()
     channels = list(zip(profiles, laws, levels, strict=True))
@@ -50,6 +46,14 @@ def inspected(request: Request, source: ImageSource) -> ImageSource:
         warn(f"Scan lines differ in gain by {size:.1%}. That is modelled.")
         source = replace(source, gains=(*source.gains, np.exp(_stacked(lines))[..., None]))
     return replace(source, dark_noise=min(map(_dark_noise, laws, levels)))
+
+
+def _measured(
+    source: ImageSource, find_background: bool
+) -> tuple[ImageSource, list[NoiseLaw], list[Profiles]]:
+    sampled = sampled_blocks(source)
+    source = with_offsets(source, sampled) if find_background else source
+    return source, noise_laws(source, sampled), Profiles.of(source)
 
 
 def holds_signal(source: ImageSource) -> bool:

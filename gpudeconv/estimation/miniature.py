@@ -11,7 +11,7 @@ from gpudeconv.estimation.noise import NoiseLaw
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.recording import Recording
 from gpudeconv.execution.source import Chunk, ImageSource
-from gpudeconv.methods import RichardsonLucy
+from gpudeconv.methods import Method
 from gpudeconv.methods.intensities import Levels
 
 
@@ -42,14 +42,14 @@ class Miniature:
         return cls(signal, np.concatenate(gains, 1), slope / count, pedestal)
 
     def predicted(
-        self, backend: Backend, instrument: Instrument, iterations: int, gains: np.ndarray
+        self, backend: Backend, instrument: Instrument, method: Method, gains: np.ndarray
     ) -> np.ndarray:
-        """The signal as Richardson-Lucy explains it, with these further gains."""
+        """The signal as the method explains it, with these further gains."""
         chunk = Chunk(self.signal + self.pedestal, None, self.pedestal, self.gains * gains)
         levels = Levels(float(np.nanmax(abs(self.signal))) or 1.0, 0.0, self.pedestal, False, 0.0)
         recording = Recording.of(backend, instrument, chunk, np.dtype(np.float32), levels)
-        problem = recording.into_problem(RichardsonLucy())
-        *_, estimate = islice(RichardsonLucy().steps(problem), iterations)
+        problem = recording.into_problem(method)
+        *_, estimate = islice(method.steps(problem), method.iterations)
         return np.maximum(backend.to_host(problem.blur.forward(estimate)) * problem.unit, 0)
 
     def residuals(self, predicted: np.ndarray) -> np.ndarray:

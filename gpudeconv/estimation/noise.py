@@ -27,16 +27,16 @@ def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     """The mean, and the noise's variance and third moment, of each block that is all data."""
     nz, ny, nx = volume.shape
     height, width = min(ny, BLOCK), min(nx, BLOCK)
-    blocks = volume[:, : ny // height * height, : nx // width * width].astype(np.float64)
-    blocks = (
-        blocks.reshape(nz, -1, height, nx // width, width).swapaxes(2, 3).reshape(-1, height, width)
-    )
-    detail = _detail(blocks, [axis for axis in (1, 2) if blocks.shape[axis] > 2])
+    whole = volume[:, : ny // height * height, : nx // width * width]
+    # With the blocks along the last axis, NumPy's loops are long.
+    blocks = whole.reshape(nz, -1, height, nx // width, width).transpose(2, 4, 0, 1, 3)
+    blocks = blocks.astype(np.float64, order="C").reshape(height, width, -1)
+    detail = _detail(blocks, [axis for axis in (0, 1) if blocks.shape[axis] > 2])
     squares = detail * detail
-    means, variances = blocks.mean(axis=(1, 2)), squares.mean(axis=(1, 2))
+    means, variances = blocks.mean(axis=(0, 1)), squares.mean(axis=(0, 1))
     usable = np.isfinite(means)
     # Each second difference scales the third moment by -1 / sqrt(6).
-    skews = (squares * detail).mean(axis=(1, 2)) * (-math.sqrt(6)) ** ((height > 2) + (width > 2))
+    skews = (squares * detail).mean(axis=(0, 1)) * (-math.sqrt(6)) ** ((height > 2) + (width > 2))
     return means[usable], variances[usable], skews[usable]
 
 

@@ -12,8 +12,10 @@ _MOST_BANDS = 24
 _LEAST_GLOW = 2.0  # photons; the faint rims of objects skew the noise by about as much
 _USUAL_READ_NOISE, _MOST_READ_NOISE = 1.5, 5.0  # photons, root mean square
 
+Blocks = list[tuple[np.ndarray, ...]]
 
-def sampled_blocks(source: ImageSource) -> list[tuple[np.ndarray, ...]]:
+
+def sampled_blocks(source: ImageSource) -> Blocks:
     """Each channel's `block_statistics`, from bands spread evenly over the image."""
     found = []
     for band in source.sampled_bands(noise.BLOCK, _MOST_BANDS):
@@ -25,19 +27,19 @@ def sampled_blocks(source: ImageSource) -> list[tuple[np.ndarray, ...]]:
     ]
 
 
-def noise_laws(source: ImageSource) -> list[noise.NoiseLaw]:
+def noise_laws(source: ImageSource, sampled: Blocks | None = None) -> list[noise.NoiseLaw]:
     """One for each channel, against the recorded level."""
-    return [noise.fit_noise_law(*blocks[:2]) for blocks in sampled_blocks(source)]
+    return [noise.fit_noise_law(*blocks[:2]) for blocks in sampled or sampled_blocks(source)]
 
 
-def camera_offsets(source: ImageSource) -> list[float]:
+def camera_offsets(source: ImageSource, sampled: Blocks | None = None) -> list[float]:
     """One for each channel."""
-    return [_offset(*blocks) for blocks in sampled_blocks(source)]
+    return [_offset(*blocks) for blocks in sampled or sampled_blocks(source)]
 
 
-def with_offsets(source: ImageSource) -> ImageSource:
+def with_offsets(source: ImageSource, sampled: Blocks | None = None) -> ImageSource:
     """With each channel's camera offset as its background."""
-    offsets = camera_offsets(source)
+    offsets = camera_offsets(source, sampled)
     if source.channel_axis is None:
         return replace(source, background=offsets[0])
     shape = [1] * len(source.image.shape)

@@ -17,6 +17,7 @@ from gpudeconv.estimation.tuning import crops
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.source import ImageSource
 from gpudeconv.execution.statistics import ImageStatistics
+from gpudeconv.methods.heavy_ball import HeavyBallRL
 from gpudeconv.operators import Blur, UniformBlur
 from gpudeconv.psf import PSF
 from gpudeconv.psf.wide import ConePSF, partition_for, split_blur
@@ -25,7 +26,7 @@ Model = Callable[..., PSF]
 
 LEAST_PLANES = 8  # fewer do not show how the PSF spreads
 _VOXELS, _MOST_PLANES = 200_000, 64
-_ITERATIONS, _USUAL_ROUNDS = 60, 4
+_METHOD, _USUAL_ROUNDS = HeavyBallRL(38), 4
 
 # Each counts from what is stated: the share of the NA that is lost, more apodisation, more waves
 # of spherical aberration, and the logarithm of the light that is lost from first to last plane.
@@ -60,7 +61,8 @@ def calibrate(
 ) -> Calibration:
     """For one channel. Without `fit_optics`, only the bleaching is fitted."""
     backend = get_backend(device)
-    with backend.active():
+    # The models warn of the miniature's coarse voxels.
+    with backend.active(), warnings.catch_warnings(action="ignore", category=DataWarning):
         problem = _Comparison(backend, source, found, model, stated)
         # Without a cone, a PSF that is too narrow explains any stack. Only asymmetry shows.
         names = list(_UNKNOWNS) if problem.has_cone else ["spherical"]
@@ -68,9 +70,10 @@ def calibrate(
         unknowns = {name: _UNKNOWNS[name] for name in names if source.shape[1] >= LEAST_PLANES}
         step = step_counter(advance, _USUAL_ROUNDS * (len(unknowns) + 2))
 
-        def residuals(errors: Values) -> np.ndarray:
-            found = problem.residuals(errors)
-            step()
+        def residuals(candidates: list[Values]) -> list[np.ndarray]:
+            found = backend.map(problem.residuals, candidates)
+            for _ in candidates:
+                step()
             return found
 
         errors, before, after = supported_fit(residuals, unknowns)
@@ -119,13 +122,12 @@ class _Comparison:
         instrument = Instrument(self._blur(errors), Grid(), "open", 1, self._cells)
         depth = np.linspace(-0.5, 0.5, self._miniature.signal.shape[1])[None, :, None, None]
         gains = np.exp(-errors.get("bleaching", 0.0) * depth)
-        predicted = self._miniature.predicted(self._backend, instrument, _ITERATIONS, gains)
+        predicted = self._miniature.predicted(self._backend, instrument, _METHOD, gains)
         return self._miniature.residuals(predicted)
 
     def _modelled(self, errors: Values, **extent: Any) -> Any:
         optics = self.optics(errors) | {"voxel_size": self._size}
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # of coarse voxels
-            return self._model(**optics, **extent, stack_shape=self._miniature.signal.shape[1:])
+        return self._model(**optics, **extent, stack_shape=self._miniature.signal.shape[1:])
 
     def _blur(self, errors: Values) -> Blur:
         if isinstance(self._psf, ConePSF) and self._partition:

@@ -1,7 +1,6 @@
 """Stripes that the instrument adds: planes and scan lines with gains, columns with offsets."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,8 +43,7 @@ class Profiles:
         """(1, x), from the darkest parts of each column, where the object disturbs least."""
         means = _means(*self.columns)
         halves = np.array_split(means.reshape(-1, 1, means.shape[-1]), 2)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
-            darkest = [np.nanquantile(half, _DARKEST, axis=0) for half in halves if len(half)]
+        darkest = [_quantile(half, _DARKEST) for half in halves if len(half)]
         found = white_pattern(np.array(darkest), _LEAST_OFFSET * math.sqrt(law.least))
         if not found or not found.certain:
             return None
@@ -82,6 +80,15 @@ def _gains(sums: np.ndarray, law: NoiseLaw, offset: float) -> Pattern | None:
 def _means(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """NaN where many voxels are missing, since the rest see another part of the object."""
     return totals / np.where(counts > 0.5 * counts.max(axis=-1, keepdims=True), counts, np.nan)
+
+
+def _quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """As `np.nanquantile` along the first axis, which loops over the others in Python."""
+    ordered, place = np.sort(values, 0), share * np.maximum(np.isfinite(values).sum(0) - 1, 0)
+    low, high = (
+        np.take_along_axis(ordered, f(place)[None].astype(int), 0)[0] for f in (np.floor, np.ceil)
+    )
+    return low + (high - low) * (place % 1)
 
 
 def _membership(size: int) -> np.ndarray:

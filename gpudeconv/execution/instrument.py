@@ -13,6 +13,7 @@ from gpudeconv.execution.source import Region
 from gpudeconv.methods import Method, needs
 from gpudeconv.operators import Blur, Frame, UniformBlur
 from gpudeconv.operators.base import Cells
+from gpudeconv.operators.binning import UNBINNED, Bins
 from gpudeconv.operators.blobs import BlobBasis
 from gpudeconv.operators.custom import ComposedBlur, around_psf
 from gpudeconv.psf import PSF
@@ -36,6 +37,7 @@ class Instrument:
     upsample: int
     cells: Cells = ((), (), ())  # of the margin
     corner: tuple[int, ...] = (0, 0, 0)  # of the part of the image that is being solved
+    bins: Bins = UNBINNED  # the image's own voxels in one of these
 
     @classmethod
     def of(
@@ -90,11 +92,15 @@ class Instrument:
         corner = [part.start if isinstance(part, slice) else int(part[0]) for part in region]
         return replace(self, corner=tuple(corner))
 
+    def binned(self, bins: Bins) -> "Instrument":
+        blur, grid = self.blur.binned(bins), self.grid.binned(bins)
+        return replace(self, blur=blur, grid=grid, cells=blur.margin_cells(), bins=bins)
+
     def model(self, method: Method, frame: Frame) -> Blur:
         """The blur as this method wants it: the PSF at its scale, after its basis of blobs."""
         wanted = needs(method)
         blur = self.blur if wanted.psf_scale == 1 else self.blur.scaled(wanted.psf_scale)
-        blur = BlobBasis.of(blur, wanted.grain, frame, self.grid)
+        blur = BlobBasis.of(blur, wanted.grain, frame, self.grid, self.bins)
         return blur if wanted.signed else blur.positive()
 
 

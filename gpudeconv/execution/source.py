@@ -30,7 +30,8 @@ class Chunk(NamedTuple):
     def values(self) -> np.ndarray:
         """A float32 copy, with NaN where there is no data."""
         values = self.image.astype(np.float32)
-        values[~np.isfinite(values)] = np.nan
+        if self.image.dtype.kind == "f":
+            values[~np.isfinite(values)] = np.nan
         if self.mask is not None:
             values[self.mask == 0] = np.nan
         return values

@@ -27,12 +27,13 @@ Core = tuple[slice, ...]  # (z, y, x), in the image's voxels
 
 MOST_TILES = 100_000
 _ALLOCATOR_SLACK = 1.2
+_SHORT_RUN, _LONGEST_STRETCH = 120, 2.0  # iterations; and of the halo, for more of them
 _ENDLESS = 2**30  # the halo along an axis that cannot be cut
 # One tile at a time on a device: each is sized to use all its memory and threads.
 _TURNS: defaultdict[str, threading.RLock] = defaultdict(threading.RLock)
 
 
-def halo(optics: Instrument) -> tuple[int, ...]:
+def halo(optics: Instrument, stretch: float = 1.0) -> tuple[int, ...]:
     """The image's voxels, along each axis, past which a tile's edge no longer matters."""
     reaches = []
     for axis, width in enumerate(widths(optics.kernel)):
@@ -45,11 +46,23 @@ def halo(optics: Instrument) -> tuple[int, ...]:
             + 8 / optics.grid.spacing[axis]
         )
         # Only an open edge is estimated; the others are wrong at a tile's edge, and ring.
-        reach *= 1 if optics.boundary == "open" else 2
+        reach *= stretch if optics.boundary == "open" else 2
         reaches.append(math.ceil(reach / (optics.upsample if axis == 0 else 1)))
     return tuple(
         _ENDLESS if axis in optics.blur.whole_axes else r for axis, r in enumerate(reaches)
     )
+
+
+def halo_within_budget(
+    request: Request, shape: Sequence[int], core: Sequence[int] | None = None
+) -> tuple[int, ...]:
+    """In a long run an edge is felt from further away. By default for a core twice the halo."""
+    stretch = min(math.sqrt((request.method.iterations or 0) / _SHORT_RUN), _LONGEST_STRETCH)
+    if stretch > 1:
+        wide = halo(request.optics, stretch)
+        if tile_bytes(request, shape, core or [2 * r for r in wide], wide) <= request.budget:
+            return wide
+    return halo(request.optics)
 
 
 class Tile(NamedTuple):
@@ -121,9 +134,9 @@ class Tiler:
         kept = [slice(None)]
         placed = result_region(core, sizes, optics.upsample)
         steps = (optics.upsample, 1, 1)
-        for part, out, size, reach, step in zip(
-            core, placed, sizes, halo(optics), steps, strict=True
-        ):
+        lengths = [part.stop - part.start for part in core]
+        reaches = halo_within_budget(self.request, self.source.shape, lengths)
+        for part, out, size, reach, step in zip(core, placed, sizes, reaches, steps, strict=True):
             start, stop = part.start - reach, part.stop + reach
             if optics.boundary != "periodic":
                 start, stop = max(start, 0), min(stop, size)
@@ -158,7 +171,7 @@ def plan(
     request: Request, shape: Sequence[int], largest: Sequence[int] | None = None
 ) -> list[list[slice]]:
     """The cores along each axis that fit the budget with the least work spent on halos."""
-    sizes, reach, budget = shape[1:], halo(request.optics), request.budget
+    sizes, reach, budget = shape[1:], halo_within_budget(request, shape), request.budget
     options = []
     for size, margin, most in zip(sizes, reach, largest or sizes, strict=True):
         # A core thinner than its halo would spend nearly all the work on the halo.

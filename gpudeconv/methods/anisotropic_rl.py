@@ -25,6 +25,8 @@ class AnisotropicRL(RegularisedRL):
         As for `RobustRL`.
     regulariser : extend.Regulariser, optional
         Your own, in place of the anisotropic diffusion.
+    step_size, coarse_iterations
+        As for `RobustRL`.
     structure : {"fibre", "edge"}, optional
         ``"fibre"`` always smooths fully along the direction of least change. ``"edge"`` slows
         down there too, which keeps spots.
@@ -70,6 +72,7 @@ class AnisotropicRL(RegularisedRL):
     }
     _TENSOR_VOLUMES: ClassVar[int] = 7
     _LAG: ClassVar[int] = 5
+    _BALL_LAG: ClassVar[int] = 8
 
     @property
     def _on_root(self) -> bool:

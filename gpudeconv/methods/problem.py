@@ -141,7 +141,7 @@ class InverseProblem(Problem):
         self.backend, self.blur, self.grid, self.dtype = backend, blur, grid, data.dtype
         self.shape = object_shape(blur.axes, len(data))
         self.unit = peak / PEAK
-        self.model, self.frame, self._gains = model, frame, gains
+        self.model, self.frame, self.gains = model, frame, gains
         self._floor = PEAK * float(np.finfo(self.dtype).eps)  # the size of an FFT's error
 
         missing = xp.isnan(data)
@@ -185,15 +185,15 @@ class InverseProblem(Problem):
         return top / self.xp.maximum(self.sensitivity, top)
 
     @property
-    def _background(self) -> Any:
+    def background(self) -> Any:
         return self._level if self._pattern is None else self._pattern
 
     def ratio(self, blurred: Array) -> Array:
-        expected = self.xp.maximum(blurred + self._background, self._floor)
+        expected = self.xp.maximum(blurred + self.background, self._floor)
         return self.xp.maximum(self.data, 0) / expected
 
     def residual(self, blurred: Array) -> Array:
-        return (self.data - self._background - blurred) * (self.data >= 0)
+        return (self.data - self.background - blurred) * (self.data >= 0)
 
     def smoother(self, regulariser: Regulariser | str, contrast: float = 1.0) -> Smoother:
         if isinstance(regulariser, Regulariser):
@@ -225,7 +225,7 @@ class InverseProblem(Problem):
 
     def signal(self) -> Array:
         """A new field: the data less the background, and 0 where there are none."""
-        signal = self.data - self._background
+        signal = self.data - self.background
         signal *= self.data >= 0
         return signal
 
@@ -276,8 +276,8 @@ class InverseProblem(Problem):
     def mean_start(self) -> Array:
         """At each voxel, the mean of the data that it reaches: a start that holds no noise."""
         means, signal = self.channel_means(), self.signal()
-        if self._gains is not None:
-            signal /= self._gains
+        if self.gains is not None:
+            signal /= self.gains
         # Working around the mean leaves voxels that reach no data at the mean.
         signal -= means
         signal *= self.data >= 0
@@ -299,7 +299,7 @@ class InverseProblem(Problem):
         inside = start[interior(self.blur.axes)]
         planes = inside[:, ::step]
         # The object's share of each datum. Subtracting the background would need clipping.
-        xp.copyto(planes, self.data * (planes / (planes + self._background)), where=self.data >= 0)
+        xp.copyto(planes, self.data * (planes / (planes + self.background)), where=self.data >= 0)
         for phase in range(1, step):
             share = phase / step
             inside[:, phase::step] = (1 - share) * planes[:, :-1] + share * planes[:, 1:]

@@ -7,6 +7,7 @@ or, on v = sqrt(u), where   v descent(u) + alpha A v = 0.
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from itertools import repeat
 from typing import ClassVar, Self
 
@@ -21,9 +22,13 @@ from gpudeconv.methods.base import (
     filled,
     setting,
 )
+from gpudeconv.methods.coarse import coarse_solution
+from gpudeconv.methods.heavy_ball import LONGEST_STEP, ball_weights
 from gpudeconv.methods.problem import InverseProblem
 from gpudeconv.methods.richardson_lucy import SCHEMES, momenta
 from gpudeconv.regularisers import Diffusion, Regulariser, Smoother
+
+_HEAD_START = 40  # iterations' worth of momentum, for going on from a coarse solution
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,11 +53,20 @@ class RegularisedRL(Method):
         "VOXELS",
     )
     regulariser: Regulariser | None = shared.regulariser()
+    step_size: float | None = setting(
+        None, at_most(LONGEST_STEP), "Length of the accelerated scheme's steps, from 1 to 3.5."
+    )
+    coarse_iterations: int | None = setting(
+        None,
+        partial(_checks.integer, minimum=0),
+        "Iterations on binned voxels, before the rest.",
+        "N",
+    )
 
     _TENSOR_VOLUMES: ClassVar[int] = 1
-    _LAG: ClassVar[int] = (
-        1  # the accelerated scheme updates the diffusivity once in this many steps
-    )
+    # Accelerated schemes update the diffusivity once in this many steps.
+    _LAG: ClassVar[int] = 1
+    _BALL_LAG: ClassVar[int] = 1
 
     @abstractmethod
     def _diffusion(self, problem: InverseProblem) -> Diffusion: ...
@@ -65,17 +79,28 @@ class RegularisedRL(Method):
         return False
 
     @property
+    def _rolls(self) -> bool:
+        wanted = self.step_size not in (None, 1) or bool(self.coarse_iterations)
+        return wanted and self.scheme == "accelerated" and self.sweeps in (None, 1)
+
+    @property
     def _beta(self) -> float | None:
         return self.beta if self.robust else None
 
     def _completed(self) -> Self:
         # Momentum needs a sweep that damps the finest oscillation instead of flipping its sign.
         omega, sweeps = (0.6, 1) if self.scheme == "accelerated" else (0.8, 2)
-        return filled(super()._completed(), psf_scale=1.0, grain=0.0, omega=omega, sweeps=sweeps)
+        method = filled(super()._completed(), omega=0.5 if self._rolls else omega, sweeps=sweeps)
+        return filled(method, psf_scale=1.0, grain=0.0, step_size=1.0, coarse_iterations=0)
 
     def steps(self, problem: InverseProblem) -> Iterator[Array]:
         if self.scheme == "semi-implicit":
             return self._semi_implicit(problem)
+        if self._rolls and self.coarse_iterations:
+            start = coarse_solution(problem, self._rolled, self.coarse_iterations, self.grain or 0)
+            return self._rolled(problem, start, _HEAD_START)
+        if self._rolls:
+            return self._rolled(problem)
         if self.scheme == "accelerated":
             # On the linear scale it runs to convergence, and more friction stops it swinging.
             weights = momenta(3 if self._on_root else 6)
@@ -149,6 +174,23 @@ class RegularisedRL(Method):
             pointwise("extrapolate", [estimate, ahead], momentum, root)
             yield estimate
 
+    def _rolled(
+        self, problem: InverseProblem, start: Array = None, head_start: int = 0
+    ) -> Iterator[Array]:
+        """As `_majorised`, with the steps of a heavy ball."""
+        pointwise, root = problem.backend.pointwise, self._on_root
+        ahead, diffusion = problem.start() if start is None else start, self._smoother(problem)
+        memory, estimate, source = ahead.copy(), problem.empty(), problem.empty()
+        weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
+        for step, weights in enumerate(ball_weights(self.step_size or 1.0, head_start)):
+            descent = problem.descent(ahead, self._beta)
+            pointwise("poisson_system", [source, ahead, descent, weight], root)
+            if step % self._BALL_LAG == 0:
+                diffusion.update_diffusivity(ahead, estimate)
+            diffusion.relax(ahead, estimate, weight, source, rule, *self._relaxation)
+            pointwise("roll", [estimate, ahead, memory], *weights, root)
+            yield estimate
+
     @property
     def _alpha(self) -> float:
         assert self.alpha is not None
@@ -168,5 +210,10 @@ class RegularisedRL(Method):
             drops_offset=self._on_root,
             peak=self.peak,
             psf_scale=self.psf_scale or 1.0,
-            grain=self.grain or 0.0,
+            grain=0.0 if self._rolls and self.coarse_iterations else self.grain or 0.0,
         )
+
+
+def rolls(method: Method) -> bool:
+    """Whether it takes the steps of a heavy ball."""
+    return isinstance(method, RegularisedRL) and method._rolls

@@ -53,6 +53,13 @@ class RobustRL(RegularisedRL):
         a sieve, or a blob basis.
     regulariser : extend.Regulariser, optional
         Your own, in place of `penaliser`.
+    step_size : float, optional
+        Of the accelerated scheme, up to 3.5. The iterations needed fall with its square root. By
+        default 1, but tuning gives `AnisotropicRL` 3.2 when it chooses the iterations.
+    coarse_iterations : int, optional
+        First take so many steps on voxels that are binned as far as the PSF allows. `grain` then
+        holds for those steps alone. By default 0, but tuning chooses it, with `step_size`, for a
+        large image that is oversampled. Other schemes, and several sweeps, ignore both.
 
     References
     ----------

@@ -64,6 +64,13 @@ class Blur(ABC):
         """With the PSF this many times as wide."""
         raise ArgumentError(f"psf_scale={factor} cannot shrink a blur that varies.")
 
+    def lossless_bins(self) -> tuple[int, ...]:
+        """Blocks of voxels that `binned` takes, and that keep all that this blur passes."""
+        return 1, 1, 1
+
+    def binned(self, bins: tuple[int, ...]) -> Self:
+        raise NotImplementedError
+
     def absorbing(self, filters: Sequence[np.ndarray]) -> Self | None:
         """This blur after a separable smoothing, if it can take that in at no cost."""
         return None

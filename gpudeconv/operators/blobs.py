@@ -8,6 +8,7 @@ import numpy as np
 
 from gpudeconv.backend import Array, Axis, Backend, Grid
 from gpudeconv.operators.base import Blur, Frame, LinearMap, object_shape
+from gpudeconv.operators.binning import UNBINNED, Bins
 from gpudeconv.operators.smoothing import grain_filters, smoothed
 
 
@@ -21,8 +22,8 @@ class BlobBasis(Blur):
     absorbed: bool  # whether `blur` does the smoothing too
 
     @classmethod
-    def of(cls, blur: Blur, grain: float, frame: Frame, grid: Grid) -> Blur:
-        filters = grain_filters(grain, [axis.result_size for axis in blur.axes(frame)])
+    def of(cls, blur: Blur, grain: float, frame: Frame, grid: Grid, bins: Bins = UNBINNED) -> Blur:
+        filters = grain_filters(grain, [axis.result_size for axis in blur.axes(frame)], bins)
         if not filters:
             return blur
         both = blur.absorbing(filters)

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpudeconv.backend import Array, Axis, Backend
 from gpudeconv.operators.base import Blur, Cells, Frame, object_shape
+from gpudeconv.operators.binning import Bins
 from gpudeconv.operators.margins import graded
 from gpudeconv.operators.separable import Separable, Steps, interpolation, transposed
 
@@ -120,6 +121,15 @@ class ConeBlur(Blur):
     def scaled(self, factor: float) -> Self:
         core = self.core.scaled(factor)
         shells = tuple((coarser, blur.scaled(factor)) for coarser, blur in self.shells)
+        return replace(self, kernel=core.kernel / core.kernel.sum(), core=core, shells=shells)
+
+    def lossless_bins(self) -> Bins:
+        planes, *pixels = self.core.lossless_bins()
+        return planes, *(math.gcd(min(pixels), self.shells[0][0]),) * 2
+
+    def binned(self, bins: Bins) -> Self:
+        core = self.core.binned(bins)
+        shells = tuple((n // bins[1], blur.binned((bins[0], 1, 1))) for n, blur in self.shells)
         return replace(self, kernel=core.kernel / core.kernel.sum(), core=core, shells=shells)
 
     def absorbing(self, filters: Sequence[np.ndarray]) -> Self | None:

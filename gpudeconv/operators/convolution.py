@@ -8,6 +8,7 @@ import numpy as np
 
 from gpudeconv.backend import Backend
 from gpudeconv.operators.base import Blur, Cells, Frame
+from gpudeconv.operators.binning import Bins, binned_kernel, lossless_bins
 from gpudeconv.operators.margins import graded_if_smaller
 from gpudeconv.operators.regridding import resample
 from gpudeconv.operators.smoothing import widened
@@ -27,6 +28,12 @@ class UniformBlur(Blur):
     def scaled(self, factor: float) -> Self:
         ratios = [1 / factor if taps > 1 else 1.0 for taps in self.kernel.shape]
         return replace(self, kernel=resample(self.kernel, ratios))
+
+    def lossless_bins(self) -> Bins:
+        return lossless_bins(self.kernel)
+
+    def binned(self, bins: Bins) -> Self:
+        return replace(self, kernel=binned_kernel(self.kernel, bins))
 
     def absorbing(self, filters: Sequence[np.ndarray]) -> Self:
         return replace(self, kernel=widened(self.kernel, filters))

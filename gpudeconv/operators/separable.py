@@ -46,3 +46,15 @@ def interpolation(positions: np.ndarray, length: int) -> Any:
     columns = np.concatenate([below, np.minimum(below + 1, length - 1)])
     entries = np.concatenate([1 - share, share])
     return sparse.coo_array((entries, (rows, columns)), (len(positions), length))
+
+
+def lanczos(positions: np.ndarray, length: int) -> Any:
+    """As `interpolation`, but with six taps that keep fine detail."""
+    from scipy import sparse
+
+    columns = np.floor(positions).astype(int)[:, None] + np.arange(-2, 4)
+    gaps = positions[:, None] - columns
+    weights = np.sinc(gaps) * np.sinc(gaps / 3)
+    weights /= weights.sum(axis=1, keepdims=True)
+    places = np.repeat(np.arange(len(positions)), 6), columns.clip(0, length - 1).ravel()
+    return sparse.coo_array((weights.ravel(), places), (len(positions), length))

@@ -7,14 +7,25 @@ import numpy as np
 
 from gpudeconv.backend import Array, Backend, Grid
 
+_CELL_VARIANCE = 0.14  # of the blob that a coarse voxel is itself, over its width squared
 
-def grain_filters(grain: float, shape: Sequence[int]) -> list[np.ndarray]:
-    """One filter an axis, whose standard deviation is exactly `grain`, however small."""
-    passes, taps = math.ceil(2 * grain**2), np.ones(1)
-    for _ in range(passes):
-        side = grain**2 / passes / 2
-        taps = np.convolve(taps, [side, 1 - 2 * side, side])
-    return [taps if size > 1 else np.ones(1) for size in shape] if grain else []
+
+def grain_filters(
+    grain: float, shape: Sequence[int], bins: Sequence[int] = (1, 1, 1)
+) -> list[np.ndarray]:
+    """One filter an axis, whose standard deviation is exactly `grain`, however small.
+
+    `grain` is in voxels from before they were binned. There is no filter if none would smooth.
+    """
+    filters = []
+    for size, width in zip(shape, bins, strict=True):
+        variance = max(grain**2 - _CELL_VARIANCE * (width**2 - 1), 0) / width**2
+        passes, taps = math.ceil(2 * variance) * (size > 1), np.ones(1)
+        for _ in range(passes):
+            side = variance / passes / 2
+            taps = np.convolve(taps, [side, 1 - 2 * side, side])
+        filters.append(taps)
+    return filters if any(len(taps) > 1 for taps in filters) else []
 
 
 def gaussian_filters(backend: Backend, sigmas: Sequence[float], dtype: np.dtype) -> list[Array]:

@@ -221,6 +221,8 @@ class Planner:
             alike = 1 / _LIKE_BRIGHTNESS < peak / brightness < _LIKE_BRIGHTNESS
             if alike and learnt.calibration == fit:
                 return learnt
+        if fit and fit.optics.keys() & {"na", "apodisation"}:  # the PSF was too narrow, not wide
+            request = replace(request, method=filled(request.method, psf_scale=1.0))
         method = completed(request.method)
         if open_settings(request.method):
             self._say("Choosing settings from the data")

@@ -17,6 +17,11 @@ def ahead(new, old, momentum):
     return np.maximum(new + momentum * (new - old), 0.3 * new)
 
 
+def ball(old, new, memory):
+    anchor = 0.75 * old + 0.25 * new
+    return [new, np.maximum(3 * new - 2 * old + 0.9 * (anchor - memory), 0.3 * new), anchor]
+
+
 # Arrays are positive (p) or of either sign (s). Each formula gives the leading arrays afterwards.
 CASES = [
     ("residual", "ps", (0.2, 1e-9), lambda m, f: [(f >= 0) * (f / (m + 0.2) - 1)]),
@@ -59,6 +64,14 @@ CASES = [
     ),
     ("extrapolate", "pp", (0.9, 0), lambda u, y: [y, ahead(y, u, 0.9)]),
     ("extrapolate", "pp", (0.9, 1), lambda u, y: [y**2, ahead(y**2, u, 0.9)]),
+    (
+        "heavy_ball_step",
+        "pppsp",
+        (0.9, 3, 0.25),
+        lambda u, y, m, g, s: ball(y, np.maximum(y * (s + g) / s, 0), m),
+    ),
+    ("roll", "ppp", (0.9, 3, 0.25, 0), lambda u, y, m: ball(y, u, m)),
+    ("roll", "ppp", (0.9, 3, 0.25, 1), lambda u, y, m: ball(y**2, u**2, m)),
     ("diffusivity", "p", (1, 0.5), lambda e: [1 / np.sqrt(1 + 4 * e)]),
     ("diffusivity", "p", (4, 0.8), lambda e: [1 - np.exp(-3.31488 / (e / 0.64) ** 4)]),
 ]

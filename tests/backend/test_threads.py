@@ -84,3 +84,15 @@ def test_work_is_shared_also_after_a_fork():
     assert covered_by_three_threads()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply(covered_by_three_threads)
+
+
+def test_items_side_by_side_keep_their_order_and_are_not_split_further():
+    gd.set_threads(2)
+    both = threading.Barrier(2, timeout=30)
+
+    def work(item):
+        both.wait()
+        return item, threads.worth_splitting(10**9)
+
+    assert threads.side_by_side(work, "abcd") == [(item, False) for item in "abcd"]
+    assert threads.worth_splitting(10**9)

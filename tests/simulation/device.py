@@ -185,6 +185,8 @@ _READ_AND_WRITTEN = {
     "poisson_system": [1],
     "semi_implicit_system": [2],
     "extrapolate": [0, 1],
+    "heavy_ball_step": [1, 2],
+    "roll": [0, 1, 2],
     "diffusivity": [0],
     "diffusion_tensor": [0],
 }

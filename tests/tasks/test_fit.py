@@ -111,7 +111,7 @@ def test_only_parameters_with_evidence_are_kept(rng):
         model = np.exp(-values.get("decay", 0) * x) + values.get("ripple", 0) * np.sin(40 * x)
         return (data - model) / 0.05
 
-    values, before, after = supported_fit(residuals, unknowns)
+    values, before, after = supported_fit(lambda many: list(map(residuals, many)), unknowns)
     assert values == {"decay": pytest.approx(1.5, abs=0.03)}
     assert before > 50 * after
     assert after == pytest.approx(1, abs=0.06)

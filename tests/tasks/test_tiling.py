@@ -147,3 +147,18 @@ def test_convolve_is_lazy_too(boundary, rng):
     options = {"boundary": boundary, "channel_axis": 2}
     lazy = gd.convolve(da.from_array(image, chunks=(1, 11, 1, 13)), PSF, **options)
     assert relative_error(lazy.compute(), gd.convolve(image, PSF, **options)) < 1e-12
+
+
+def test_a_long_run_gets_a_wider_halo_if_that_fits():
+    shape = (1, 30, 400, 400)
+    optics = Instrument.of(np.ones((5, 5, 5)), shape[1:], "open")
+
+    def reach(iterations, memory):
+        request = Request(
+            optics, gd.RichardsonLucy(iterations), "cpu", np.dtype("f4"), False, memory
+        )
+        return tiling.halo_within_budget(request, shape)[1]
+
+    usual = tiling.halo(optics)[1]
+    assert reach(100, 10**9) == reach(300, 10**6) == usual
+    assert 1.5 * usual < reach(300, 10**9) < reach(5000, 10**9) <= 2 * usual

@@ -3,13 +3,15 @@ import pytest
 from scipy import ndimage
 
 import gpudeconv as gd
+from bench.microscope import Microscope, expose
+from bench.recordings import score
 from gpudeconv.diagnostics import phantoms
 from gpudeconv.diagnostics.phantoms import signal_to_error
 from gpudeconv.estimation import noise
 from gpudeconv.estimation.offset import camera_offsets
-from gpudeconv.estimation.tuning import crops
+from gpudeconv.estimation.tuning import crops, trials
 from gpudeconv.estimation.tuning.search import search
-from gpudeconv.estimation.tuning.trials import Trial, Verdict
+from gpudeconv.estimation.tuning.verdicts import Trial, Verdict
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.source import ImageSource
 from gpudeconv.execution.statistics import gather_statistics
@@ -199,7 +201,9 @@ def test_less_smoothing_must_win_clearly_and_on_both_counts(loss, distance, alph
         found = {1: (1, 1), 0.4: (loss, distance)}.get(method.alpha, (2, 2))
         return Trial(method, [Verdict(30, *found, np.array([1e-3 * method.alpha]))])
 
-    assert search(gd.AnisotropicRL(alpha=1), {"alpha"}, run, False).method.alpha == alpha
+    assert (
+        search(gd.AnisotropicRL(alpha=1), {"alpha"}, run, False, True, 0.52).method.alpha == alpha
+    )
 
 
 def test_of_two_that_tie_the_smoother_is_taken():
@@ -207,7 +211,7 @@ def test_of_two_that_tie_the_smoother_is_taken():
         loss = {1: 1, 2.5: 1.0001}.get(method.alpha, 2)
         return Trial(method, [Verdict(30, loss, 1, np.array([1e-3 * method.alpha]))])
 
-    assert search(gd.AnisotropicRL(alpha=1), {"alpha"}, run, False).method.alpha == 2.5
+    assert search(gd.AnisotropicRL(alpha=1), {"alpha"}, run, False, True, 0.52).method.alpha == 2.5
 
 
 def test_a_run_stops_within_the_tolerance_of_its_best():
@@ -222,3 +226,18 @@ def test_streaks_along_the_lines_are_noticed(rng):
     assert noise.streak_share([image[None]]) == 0
     streaks = ndimage.uniform_filter1d(rng.normal(0, 3, image.shape), 12, axis=1)
     assert 0.06 < noise.streak_share([(image + streaks)[None]]) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:The image is undersampled")
+def test_taking_the_haze_as_known_costs_no_quality(monkeypatch):
+    shape, optics = (12, 40, 40), {"na": 1.3, "emission": 520, "immersion": 1.515}
+    scene = phantoms.filaments((16, 64, 64), np.random.default_rng(0))
+    light, truth = expose(scene, shape, Microscope(1.3, voxel=(0.3, 0.16, 0.16)))
+    image = np.random.default_rng(1).poisson(300 * light / light.max())
+    psf = gd.psf.widefield(voxel_size=(0.3, 0.16, 0.16), **optics, stack_shape=shape)
+    hazes, haze = [], trials.haze
+    monkeypatch.setattr(trials, "haze", lambda *given: hazes.append(haze(*given)) or hazes[-1])
+    quick = gd.deconvolve(image, psf)
+    assert 0.3 < hazes[0].sum() / image.sum() < 0.9
+    monkeypatch.setattr(trials, "haze", lambda *_: None)
+    assert score(quick, truth) > score(gd.deconvolve(image, psf), truth) - 0.2

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +86,9 @@ class CpuBackend(Backend):
         from gpudeconv.backend.cpu import fallback
 
         return fallback.workspace_size(axes, channels, kernels)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return threads.side_by_side(function, items)
 
     def resample(self, out: Array, volume: Array, table: Table, axis: int) -> None:
         shape, (flat, stride) = around_axis(out.shape, axis), flat_planes(volume)

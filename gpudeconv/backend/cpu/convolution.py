@@ -16,6 +16,15 @@ from gpudeconv.backend.cpu import axial, fft, planes
 from gpudeconv.backend.cpu.simd import VECTOR_BYTES, aligned_zeros
 from gpudeconv.backend.geometry import Axis
 
+# Up to this size a result gets contiguous memory of its own, since a call for each of its planes
+# would cost as much as the work.
+_SMALL_PLANE, _SMALL_VOLUME = 2**16, 2**22
+
+
+def _own_result_size(axes: Sequence[Axis]) -> int:
+    z, y, x = (axis.object_size for axis in axes)
+    return z * y * x if z > 1 and y * x <= _SMALL_PLANE and z * y * x <= _SMALL_VOLUME else 0
+
 
 def _layout(axes: Sequence[Axis], dtype: np.dtype) -> planes.StripLayout:
     return planes.StripLayout.of(
@@ -28,7 +37,7 @@ def workspace_size(axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels
     layout, z = _layout(axes, dtype), axes[0]
     working = threads.get_threads() if z.object_size >= threads.get_threads() else 1
     spectra = (channels * z.object_size + kernels * z.taps) * layout.bands * layout.band_size
-    return spectra + working * layout.strips * layout.strip_size
+    return spectra + channels * _own_result_size(axes) + working * layout.strips * layout.strip_size
 
 
 class CpuConvolver:
@@ -61,6 +70,7 @@ class CpuConvolver:
         pair, size = 2 * VECTOR_BYTES // dtype.itemsize, self._layout.bands * self._layout.band_size
         # The spare vectors keep one frequency of many planes out of the same cache set.
         self._slots = _zeros((channels, z.object_size, size + pair), dtype)
+        self._results = _zeros((channels, _own_result_size(axes)), dtype)
         self._transfers = _zeros((len(kernels), size // pair, kernels.shape[1], pair), dtype)
 
         # Both spectra of a product are doubled, and the inverse does not normalise.
@@ -88,7 +98,9 @@ class CpuConvolver:
             or field.dtype != self._slots.dtype
         ):
             raise ValueError(f"This convolver does not take {field.shape} of {field.dtype}.")
-        result = self._slots[:, :depth, : wanted.height * wanted.width]
+        area = wanted.height * wanted.width
+        own = self._results.size
+        result = self._results[:, : depth * area] if own else self._slots[:, :depth, :area]
         result = result.reshape(-1, depth, wanted.height, wanted.width)
         for volume, slots, out in zip(field, self._slots, result, strict=True):
             self._transform(volume, slots, given, inverse=False)

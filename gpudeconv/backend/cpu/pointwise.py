@@ -26,6 +26,15 @@ def _extrapolated(new: float, old: float, momentum: float) -> float:
 
 
 @inline
+def _rolled(old: float, new: float, memory: float, weights: tuple) -> tuple:
+    """The next point of a heavy ball that has stepped from `old` to `new`, and its new memory."""
+    momentum, length, damping = weights
+    anchor = old + damping * (new - old)
+    ahead = old + length * (new - old) + momentum * (anchor - memory)
+    return max(ahead, type(new)(_MOMENTUM_FLOOR) * new), anchor
+
+
+@inline
 def _inverse_step(descent: float, tau: float) -> float:
     """1 / tau, with tau cut back to the bound (36) of Persch 2013 where it would break it."""
     real = type(descent)
@@ -77,6 +86,24 @@ def accelerated_step(
     for i in range(len(estimate)):
         new = _corrected(ahead[i], descent[i], sensitivity[i])
         ahead[i] = _extrapolated(new, estimate[i], momentum)
+        estimate[i] = new
+
+
+@kernel
+def heavy_ball_step(
+    estimate: ndarray,
+    ahead: ndarray,
+    memory: ndarray,
+    descent: ndarray,
+    sensitivity: ndarray,
+    momentum: float,
+    length: float,
+    damping: float,
+) -> None:
+    """A classic step from `ahead` into `estimate`, and the ball's next point into `ahead`."""
+    for i in range(len(estimate)):
+        new = _corrected(ahead[i], descent[i], sensitivity[i])
+        ahead[i], memory[i] = _rolled(ahead[i], new, memory[i], (momentum, length, damping))
         estimate[i] = new
 
 
@@ -141,6 +168,24 @@ def extrapolate(estimate: ndarray, ahead: ndarray, momentum: float, root: float)
     for i in range(len(estimate)):
         new = ahead[i] * ahead[i] if root else ahead[i]
         ahead[i] = _extrapolated(new, estimate[i], momentum)
+        estimate[i] = new
+
+
+@kernel
+def roll(
+    estimate: ndarray,
+    ahead: ndarray,
+    memory: ndarray,
+    momentum: float,
+    length: float,
+    damping: float,
+    root: float,
+) -> None:
+    """Move the ball on from `ahead`, whose step led to `estimate`. With `root`, square both."""
+    for i in range(len(estimate)):
+        old = ahead[i] * ahead[i] if root else ahead[i]
+        new = estimate[i] * estimate[i] if root else estimate[i]
+        ahead[i], memory[i] = _rolled(old, new, memory[i], (momentum, length, damping))
         estimate[i] = new
 
 

@@ -11,8 +11,9 @@ from operator import attrgetter
 from typing import Any
 
 from gpudeconv.estimation.tuning.guesses import rounded
-from gpudeconv.estimation.tuning.search import ALPHA_STEP, coarser
-from gpudeconv.estimation.tuning.trials import MOST_ITERATIONS, Trial, Trials
+from gpudeconv.estimation.tuning.search import ALPHA_STEP, GRAINS, coarser
+from gpudeconv.estimation.tuning.trials import Trials
+from gpudeconv.estimation.tuning.verdicts import Trial
 
 # Small errors show only over a long step. Later ones are short, as shrinking too far does harm too.
 _PSF_SCALES = (0.93, 0.86, 0.83, 0.8, 0.76, 0.72, 0.68, 0.64)
@@ -32,18 +33,22 @@ def narrowed(best: Trial, trials: Trials, squeezed: bool) -> Trial | None:
     """A trial with the PSF one step narrower, if that is the likelier one.
 
     It must predict clearly better. But where the object is squeezed, a PSF that is too wide does so
-    much harm that a tie is enough.
+    much harm that a tie is enough. There, and once it has been shrunk, the object that goes with
+    the narrower PSF is also tried with a coarser grain.
     """
     if not (scale := next((s for s in _PSF_SCALES if s < best.method.psf_scale), None)):
         return None
     trial = trials.run(replace(best.method, psf_scale=scale), best, by_loss=True)
     if trials.excess(trial, best) < -CLEAR:
         return trial
-    if not squeezed:
+    if not squeezed and best.method.psf_scale == 1:
         return None
-    wider = trials.run(coarser(trial.method, 2), best, by_loss=True)
+    steps = 2 - GRAINS.index(best.method.grain)
+    wider = trials.run(coarser(trial.method, steps), best, by_loss=True)
     trial = min(trial, wider, key=lambda each: trials.excess(each, best))
-    return trial if trials.excess(trial, best) < CLEAR / 4 else None
+    return (
+        trial if trials.excess(trial, best) < (CLEAR / 4 if squeezed else -0.75 * CLEAR) else None
+    )
 
 
 def without_grain(start: Trial, narrower: Trial, trials: Trials, squeezed: bool) -> Any:
@@ -56,7 +61,7 @@ def without_grain(start: Trial, narrower: Trial, trials: Trials, squeezed: bool)
     excess, behind = trials.excess(trial, narrower), trials.excess(trial, start)
     if excess > CLEAR / 2 or behind > -CLEAR / 2:
         return None
-    settled = min(max(8 * trials.plain_iterations, 200), MOST_ITERATIONS)
+    settled = trials.settled(trial.method)
     weaker = replace(trial.method, **rounded(alpha=trial.method.alpha / ALPHA_STEP))
     if trials.isolated_share(replace(weaker, iterations=settled // 2)) > 0.5:
         # Points have no neighbours to be smoothed with, and the likelihood alone places them.

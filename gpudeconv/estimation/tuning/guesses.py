@@ -27,6 +27,7 @@ class Evidence(NamedTuple):
     photons: float  # the squared signal-to-noise ratio at that brightness
     width: float  # the PSF's lateral one, in pixels
     outliers: bool
+    bins: tuple[int, ...] = (1, 1, 1)  # of the voxels on which it is solved
 
 
 def rounded(**values: float) -> dict[str, float]:
@@ -55,6 +56,10 @@ def open_settings(method: Any) -> set[str]:
     free |= unset("iterations")
     if free >= {"alpha", "iterations"}:  # each of these needs its own best smoothing
         free |= unset("psf_scale", "grain", "beta")
+        on_root = isinstance(method, AnisotropicRL) and method.domain == "sqrt"
+        stable = method.omega is None and method.sweeps is None and not method.regulariser
+        if on_root and stable and method.scheme == "accelerated":
+            free |= unset("step_size", "coarse_iterations")
     return free
 
 
@@ -72,6 +77,7 @@ def first_guess(method: Method, evidence: Evidence) -> Method:
 def _for_counts(method: RobustRL | AnisotropicRL, evidence: Evidence) -> Method:
     spread = min(max(evidence.width / 4, 0.7), 3.0)
     alpha = ALPHA_AT_TEN_PHOTONS * spread * min(10 / evidence.photons, 10) ** ALPHA_POWER
+    alpha /= evidence.bins[-1] * math.prod(evidence.bins) ** ALPHA_POWER  # as for those voxels
     contrast = 0.01 * math.sqrt(evidence.brightness) / spread
     if isinstance(method, RobustRL) or method.domain == "linear":
         # The same smoothing as on the square root, at half the brightness.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from gpudeconv.estimation.tuning.guesses import rounded
-from gpudeconv.estimation.tuning.trials import Trial
+from gpudeconv.estimation.tuning.verdicts import Trial
 from gpudeconv.methods import AnisotropicRL
 
 ALPHA_STEP, _MOST_ALPHA_STEPS = 2.5, 5
@@ -22,16 +22,18 @@ TIE = 1.0  # standard errors
 Run = Callable[[Any, Trial | None], Trial]
 
 
-def search(guess: Any, free: set[str], run: Run, cautious: bool, sharper: bool = True) -> Trial:
+def search(
+    guess: Any, free: set[str], run: Run, cautious: bool, sharper: bool, finest: float
+) -> Trial:
     """`guess` has a value for every setting but, perhaps, its iterations and its grain.
 
     A `cautious` search keeps the structure and never smooths more: where whole patches are
     hidden, scores reward filling them in, which smears spots. Without `sharper`, it never
-    smooths less than the guess.
+    smooths less than the guess. `finest` is the grain that it starts from.
     """
     free = free - {"structure", "contrast", "grain"} if cautious else free
     if "grain" in free:
-        guess = replace(guess, grain=GRAINS[0], **rounded(alpha=guess.alpha / 3))
+        guess = replace(guess, grain=finest, **rounded(alpha=guess.alpha / 3))
     walk = _Walk(guess, "alpha" in free, run)
     if "beta" in free and guess.robust:
         walk.beta()

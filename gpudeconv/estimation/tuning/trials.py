@@ -1,11 +1,11 @@
 """Judging a method on crops, by voxels that it was not shown. The arrays stay on the device."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, repeat
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +13,27 @@ from gpudeconv.backend import Array, Backend
 from gpudeconv.estimation.noise import MEDIAN_SQUARE
 from gpudeconv.estimation.progress import Advance, step_counter
 from gpudeconv.estimation.tuning.faults import Faults
+from gpudeconv.estimation.tuning.haze import core_of, haze
 from gpudeconv.estimation.tuning.holdout import held_out
+from gpudeconv.estimation.tuning.runs import (
+    MOST_ITERATIONS,
+    checkpoints,
+    own_count,
+    pace,
+    price,
+    run_in_step,
+)
+from gpudeconv.estimation.tuning.verdicts import Trial, Verdict
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.recording import Recording
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.source import Chunk
 from gpudeconv.methods import InverseProblem, Method, RichardsonLucy, completed, filled, needs
+from gpudeconv.methods.heavy_ball import HeavyBallRL
 from gpudeconv.methods.intensities import Levels
 from gpudeconv.operators.measuring import widths
 
-MOST_ITERATIONS = 1000
-# bench/constants.py shows how the result depends on these two.
-PREDICTION_WEIGHT = 8.0
-TOLERANCE = 0.002  # of the score, within which a run is stopped
-
+_PLAIN = HeavyBallRL()
 _REFERENCE_SPAN = 5  # the reference averages from the best-predicting iteration to this times it
 _BRIGHT = 0.05  # of the highest prediction
 _LEAST_SCORED = 100  # voxels; fewer say nothing
@@ -34,14 +41,9 @@ _PRUNING_FACTOR = 3  # a candidate ends if so many more of its last gain would n
 _USUAL_RUNS = 10
 _PATIENCE = 2  # checkpoints without progress
 _LEAST_PROGRESS = 1e-3  # of the plain error
-_STEADY = 200  # iterations, from which on scores no longer swing
+_STEADY, _PLAIN_STEADY = 200, 50  # iterations, from which on scores no longer swing
+_LONG_REFERENCE = 250  # iterations, beyond which its span is halved
 _LEAST_GAIN = 0.001  # of the score, from one checkpoint to the next
-
-
-def checkpoints(last: int) -> list[int]:
-    """Iterations a third apart: the only ones at which a GPU is waited for."""
-    steps = {round(3 * (4 / 3) ** k) for k in range(40)}
-    return [*sorted(step for step in steps if step < 0.9 * last), last]
 
 
 @dataclass
@@ -53,56 +55,6 @@ class _Crop:
     outliers: np.ndarray
     scored: tuple[Array, ...]  # the indices of those that lie away from the edge
     inner: tuple[slice, ...]  # of the result
-
-
-class Verdict(NamedTuple):
-    """On a candidate at one checkpoint. Lower is better."""
-
-    iteration: int
-    loss: float  # the weighted squared error of its predictions
-    distance: float  # from the reference reconstruction, squared
-    errors: Array  # each bright voxel's share in the loss
-
-    @property
-    def score(self) -> float:
-        return math.log(self.distance) + self.by_loss
-
-    @property
-    def by_loss(self) -> float:
-        return PREDICTION_WEIGHT * math.log(self.loss)
-
-
-@dataclass(frozen=True)
-class Trial:
-    method: Any
-    verdicts: list[Verdict]
-
-    @property
-    def verdict(self) -> Verdict:
-        """The best-scoring one."""
-        return min(self.verdicts, key=attrgetter("score"))
-
-    @property
-    def score(self) -> float:
-        return self.verdict.score
-
-    def score_error(self, other: "Trial") -> float:
-        """The standard error of the difference between their scores."""
-        gaps = self.verdict.errors - other.verdict.errors
-        return PREDICTION_WEIGHT * math.sqrt(float((gaps * gaps).sum())) / self.verdict.loss
-
-    def stopped(self, tolerance: float) -> Any:
-        """The method, stopped once it scores within `tolerance` of its best."""
-        if self.method.iterations is not None:
-            return self.method
-        steps = [verdict.iteration for verdict in self.verdicts]
-        behind = np.array([verdict.score for verdict in self.verdicts]) - self.score
-        first = int(np.argmax(behind <= tolerance))
-        count = float(steps[first])
-        if first and math.isfinite(behind[first - 1]):
-            share = (behind[first - 1] - tolerance) / (behind[first - 1] - behind[first])
-            count = steps[first - 1] ** (1 - share) * count**share
-        return replace(self.method, iterations=math.ceil(count))
 
 
 class Trials:
@@ -136,23 +88,30 @@ class Trials:
         values = np.concatenate(observed).astype(np.float64)
         self.has_evidence = values.size >= _LEAST_SCORED and np.ptp(values) > 0
         self._observed = backend.asarray(values)
+        self._haze: Any = 0.0  # at the scored voxels, if it is taken as known
+        self.speed = 1.0  # iterations of the true problem that one here is worth
 
-    def calibrate(self, psf_scale: float) -> None:
-        """With the PSF at this size, find the noise, the voxels' weights and the references."""
+    def calibrate(self, psf_scale: float, without_haze: bool) -> "Trials":
+        """With the PSF at this size, find the noise, the voxels' weights and the references.
+
+        Gives the trials to search with: these, or quicker ones with a cone's core.
+        """
         method, xp = self._request.method, self._backend.xp  # for its PSF and its noise model
         signed = needs(method).signed
         self._plain = RichardsonLucy() if signed else filled(method, psf_scale=psf_scale)
         self._posed: tuple[Any, list[InverseProblem]] = None, []
-        self._references: list[Array] = []
         problems = [self._problem(c, ~c.hidden & ~c.outliers, self._plain) for c in self._crops]
-        least, stale = math.inf, 0
-        for iteration, estimates in _run(RichardsonLucy(), problems, checkpoints(MOST_ITERATIONS)):
+        least, stale, self.plain_iterations = math.inf, 0, 0.0
+        steps = checkpoints(own_count(_PLAIN, MOST_ITERATIONS))
+        for iteration, estimates in run_in_step(_PLAIN, problems, steps):
             predicted = self._predicted(problems, estimates)
             squares = (predicted - self._observed) ** 2
             if (error := float(squares.sum()) + 1e-30) < least * (1 - _LEAST_PROGRESS):
-                least, stale, self.plain_iterations, best = error, 0, iteration, predicted
-            elif (stale := stale + 1) == _PATIENCE:
+                least, stale, best = error, 0, predicted
+                self.plain_iterations = iteration * pace(_PLAIN)
+            elif (stale := stale + 1) == _PATIENCE or self.plain_iterations >= _PLAIN_STEADY:
                 break
+        hazes = list(map(haze, problems, estimates)) if without_haze else [None]
         del problems, estimates
         squares = (best - self._observed) ** 2
         self.variance = float(xp.median(squares)) / MEDIAN_SQUARE
@@ -162,30 +121,57 @@ class Trials:
         self._bright = xp.nonzero(best > _BRIGHT * xp.quantile(best, 0.999))[0]
         self._references = list(map(self._reference, self._crops))
         self._step()
+        return self if hazes[0] is None else self._with_known(hazes)
+
+    def _with_known(self, hazes: list[Array]) -> "Trials":
+        quick, backend = copy.copy(self), self._backend
+        quick._crops = []
+        for crop, known in zip(self._crops, hazes, strict=True):
+            optics, quick.speed = core_of(crop.optics)
+            own = crop.chunk.background
+            background = known + (own if isinstance(own, float) else backend.asarray(own))
+            chunk = crop.chunk._replace(background=background)
+            quick._crops.append(replace(crop, optics=optics, chunk=chunk))
+        scored = [known[crop.scored] for crop, known in zip(self._crops, hazes, strict=True)]
+        quick._haze = backend.xp.concatenate(scored) / self._levels.peak
+        return quick
+
+    def release(self) -> None:
+        """Free the arrays of the last candidate."""
+        self._posed = None, []
 
     def run(self, method: Method, rival: Trial | None = None, by_loss: bool = False) -> Trial:
         """Until its score, or its loss, stops falling or cannot catch up with the rival's."""
-        if method.iterations is not None:
-            steps = [min(method.iterations, MOST_ITERATIONS // 3)]
-        else:
-            slow = getattr(method, "scheme", "") != "accelerated"
-            last = min(max(8 * self.plain_iterations, 200) * (5 if slow else 1), MOST_ITERATIONS)
-            steps = [step for step in checkpoints(last) if step >= self.plain_iterations / 4]
         measure = attrgetter("by_loss" if by_loss else "score")
         target = rival and min(rival.verdicts, key=measure)
         verdicts, curve, stale = [], [math.inf], 0
-        for verdict in self._verdicts(method, steps):
+        for verdict in self._verdicts(method):
             verdicts.append(verdict)
             curve.append(measure(verdict))
             gain = min(curve[:-1]) - curve[-1]
             # Early scores swing, so only a candidate that has had as long can be beaten.
             late = target and verdict.iteration >= target.iteration
             beaten = late and curve[-1] - _PRUNING_FACTOR * max(gain, 0) > measure(target)
-            stale = 0 if gain > _LEAST_GAIN else stale + 1
-            if beaten or stale >= (_PATIENCE if verdict.iteration < _STEADY else 1):
+            # The next stretch would gain less than this one, and cost more.
+            rise = price(method, 4 / 3 * verdict.iteration) - verdict.price
+            stale = 0 if gain > _LEAST_GAIN + rise else stale + 1
+            patience = _PATIENCE if verdict.iteration * max(pace(method), 1) < _STEADY else 1
+            if beaten or stale >= patience:
                 break
         self._step()
         return Trial(method, verdicts)
+
+    def _checkpoints(self, method: Method) -> list[int]:
+        if method.iterations is not None:
+            return [min(method.iterations, MOST_ITERATIONS // 3)]
+        first = self.plain_iterations / 4 / max(pace(method), 1) / self.speed
+        return [step for step in checkpoints(self.settled(method)) if step >= first]
+
+    def settled(self, method: Method) -> int:
+        """The iterations after which no candidate gains any more."""
+        return own_count(
+            method, min(max(8 * self.plain_iterations, 200), MOST_ITERATIONS) / self.speed
+        )
 
     def excess(self, trial: Trial, rival: Trial) -> float:
         """By how many standard errors it predicts the bright voxels worse, for photon noise.
@@ -203,7 +189,7 @@ class Trials:
 
         ring, problems = np.ones((1, 3, 3, 3), bool), self._problems(method)
         ring[0, 1, 1, 1], isolated, total = False, 0.0, 1e-30
-        ((_, estimates),) = _run(method, problems, [method.iterations or 1])
+        ((_, estimates),) = run_in_step(method, problems, [method.iterations or 1])
         for problem, estimate in zip(problems, estimates, strict=True):
             result = self._backend.to_host(problem.result(estimate))
             alone = result > 2 * ndimage.maximum_filter(result, footprint=ring, mode="constant")
@@ -218,16 +204,18 @@ class Trials:
         prediction is all but blind.
         """
         problem = self._problem(crop, crop.apart, self._plain)
-        last = min(_REFERENCE_SPAN * self.plain_iterations, MOST_ITERATIONS)
-        steps = [step for step in checkpoints(last) if step >= self.plain_iterations] or [last]
+        span = _REFERENCE_SPAN * self.plain_iterations
+        last = own_count(_PLAIN, min(span, max(span / 2, _LONG_REFERENCE)))
+        first = round(self.plain_iterations / pace(_PLAIN))
+        steps = [step for step in checkpoints(last) if step >= first] or [last]
         results = (
-            self._object(crop, problem, e) for _, (e,) in _run(RichardsonLucy(), [problem], steps)
+            self._object(crop, problem, e) for _, (e,) in run_in_step(_PLAIN, [problem], steps)
         )
         return sum(results) / len(steps)
 
-    def _verdicts(self, method: Method, steps: list[int]) -> Iterator[Verdict]:
+    def _verdicts(self, method: Method) -> Iterator[Verdict]:
         problems, finish = self._problems(method), completed(method).finish
-        for iteration, estimates in _run(method, problems, steps):
+        for iteration, estimates in run_in_step(method, problems, self._checkpoints(method)):
             finished = [finish(*pair) for pair in zip(problems, estimates, strict=True)]
             errors = self._weights * (self._predicted(problems, finished) - self._observed) ** 2
             distance: Any = 0.0
@@ -236,11 +224,12 @@ class Trials:
                 distance = distance + (gap * gap).sum(dtype=np.float64)
             sums = self._backend.to_host(self._backend.xp.stack([errors.sum(), distance])) + 1e-30
             loss, distance = np.where(np.isfinite(sums), sums, np.inf).tolist()
-            yield Verdict(iteration, loss, distance, errors[self._bright])
+            cost = price(method, iteration)
+            yield Verdict(iteration, loss, distance, errors[self._bright], cost)
 
     def _problems(self, method: Method) -> list[InverseProblem]:
         if self._posed[0] != (wanted := needs(method)):
-            self._posed = None, []  # freed first
+            self.release()
             self._posed = (
                 wanted,
                 [self._problem(crop, ~crop.hidden, method) for crop in self._crops],
@@ -260,7 +249,7 @@ class Trials:
             problem.blur.forward(estimate)[crop.scored] * (problem.unit / self._levels.peak)
             for crop, problem, estimate in zip(self._crops, problems, estimates, strict=True)
         ]
-        return xp.maximum(xp.concatenate(parts).astype(np.float64), 0)
+        return xp.maximum(xp.concatenate(parts).astype(np.float64), 0) + self._haze
 
     def _object(self, crop: _Crop, problem: InverseProblem, estimate: Array) -> Array:
         return problem.result(estimate)[crop.inner] / self._levels.peak
@@ -271,18 +260,3 @@ class Trials:
         spans = np.array(widths(optics.kernel)) / (optics.upsample, 1, 1)
         margins = [min(math.ceil(0.8 * s), size // 6) for s, size in zip(spans, shape, strict=True)]
         return slice(None), *(slice(m, size - m) for m, size in zip(margins, shape, strict=True))
-
-
-def _run(
-    method: Method, problems: list[InverseProblem], stops: list[int]
-) -> Iterator[tuple[int, list[Array]]]:
-    runs = [_without_end(completed(method).steps(problem)) for problem in problems]
-    for iteration, estimates in enumerate(islice(zip(*runs, strict=True), stops[-1]), 1):
-        if iteration in stops:
-            yield iteration, list(estimates)
-
-
-def _without_end(steps: Iterator[Array]) -> Iterator[Array]:
-    for estimate in steps:
-        yield estimate
-    yield from repeat(estimate)

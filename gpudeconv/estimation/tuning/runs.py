@@ -1,0 +1,53 @@
+"""Running a method on all crops in step. Counts that are no method's own are Nesterov's."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice, repeat
+
+from gpudeconv.backend import Array
+from gpudeconv.methods import InverseProblem, Method, completed
+from gpudeconv.methods.heavy_ball import LONG_STEP, HeavyBallRL
+from gpudeconv.methods.regularised import rolls
+
+MOST_ITERATIONS = 1000
+PRICE, _PRICED_AT = 0.05, 250  # of the score, at this many iterations; see bench/constants.py
+
+
+def checkpoints(last: int) -> list[int]:
+    """Iterations a third apart: the only ones at which a GPU is waited for."""
+    steps = {round(3 * (4 / 3) ** k) for k in range(40)}
+    return [*sorted(step for step in steps if step < 0.9 * last), last]
+
+
+def pace(method: Method) -> float:
+    """How many of Nesterov's iterations one of this method's is worth."""
+    if isinstance(method, HeavyBallRL):
+        return math.sqrt(LONG_STEP)
+    slow = getattr(method, "scheme", "") != "accelerated"
+    return 0.2 if slow else math.sqrt(getattr(method, "step_size", 1) if rolls(method) else 1)
+
+
+def own_count(method: Method, iterations: float) -> int:
+    """This method's iterations that are worth so many of Nesterov's."""
+    return math.ceil(min(min(iterations, MOST_ITERATIONS) / pace(method), MOST_ITERATIONS))
+
+
+def price(method: Method, iterations: float) -> float:
+    """What a long run must gain to be worth the wait. It is next to nothing for a short one."""
+    return PRICE * (iterations * pace(method) / _PRICED_AT) ** 3 if rolls(method) else 0.0
+
+
+def run_in_step(
+    method: Method, problems: list[InverseProblem], stops: list[int]
+) -> Iterator[tuple[int, list[Array]]]:
+    """The estimates at these iterations."""
+    runs = [_without_end(completed(method).steps(problem)) for problem in problems]
+    for iteration, estimates in enumerate(islice(zip(*runs, strict=True), stops[-1]), 1):
+        if iteration in stops:
+            yield iteration, list(estimates)
+
+
+def _without_end(steps: Iterator[Array]) -> Iterator[Array]:
+    for estimate in steps:
+        yield estimate
+    yield from repeat(estimate)

@@ -97,6 +97,7 @@ def test_the_thin_lens_time(interleaved, report):
     assert times["lens"] < 1.5 * times["plain"]
 
 
+@pytest.mark.quick
 def test_a_deep_watery_sample(benchmark, report):
     shape, rng = (161, 48, 48), np.random.default_rng(0)
     optics = {"na": 1.3, "emission": 520, "immersion": "oil", "sample": "water"}

@@ -68,7 +68,7 @@ def _along(
             for name, u in unknowns.items()
         }
 
-    places = [moved(1.0), moved(2.0)]
+    places = [moved(1.0), moved(1.8)]
     for place, trial in zip(places, residuals(places), strict=True):
         if _misfit(trial) < _misfit(best[1]):
             best = place, trial

@@ -8,7 +8,7 @@ import numpy as np
 from gpudeconv.backend import TINY, Array
 from gpudeconv.methods.problem import PEAK, InverseProblem
 from gpudeconv.operators import Blur, Frame
-from gpudeconv.operators.binning import UNBINNED, Bins, Blocks
+from gpudeconv.operators.binning import UNBINNED, Bins, BlockMeans
 from gpudeconv.operators.blobs import BlobBasis
 from gpudeconv.operators.gains import WithGains
 from gpudeconv.operators.separable import Separable, lanczos
@@ -54,7 +54,7 @@ def coarse_solution(
 
 def _binned(problem: InverseProblem, bins: Bins, before: list[int], grain: float) -> InverseProblem:
     backend, grid = problem.backend, problem.grid.binned(bins)
-    blocks = Blocks(problem.xp, problem.data >= 0, bins, before)
+    blocks = BlockMeans(problem.xp, problem.data >= 0, bins, before)
     data, gains = blocks.data(problem.data), blocks.means(problem.gains, 1.0)
     model, frame = problem.model, problem.frame
     if bins != UNBINNED:

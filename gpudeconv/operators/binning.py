@@ -58,7 +58,7 @@ def block_sums(xp: Any, field: Array, bins: Bins, before: Sequence[int] = (0, 0,
     return field
 
 
-class Blocks:
+class BlockMeans:
     """Means over the voxels with data."""
 
     def __init__(self, xp: Any, known: Array, bins: Bins, before: Sequence[int] = (0, 0, 0)):

@@ -11,14 +11,14 @@ _CELL_VARIANCE = 0.14  # of the blob that a coarse voxel is itself, over its wid
 
 
 def grain_filters(
-    grain: float, shape: Sequence[int], bins: Sequence[int] = (1, 1, 1)
+    grain: float, shape: Sequence[int], bins: Sequence[int] | None = None
 ) -> list[np.ndarray]:
     """One filter an axis, whose standard deviation is exactly `grain`, however small.
 
     `grain` is in voxels from before they were binned. There is no filter if none would smooth.
     """
     filters = []
-    for size, width in zip(shape, bins, strict=True):
+    for size, width in zip(shape, bins or [1] * len(shape), strict=True):
         variance = max(grain**2 - _CELL_VARIANCE * (width**2 - 1), 0) / width**2
         passes, taps = math.ceil(2 * variance) * (size > 1), np.ones(1)
         for _ in range(passes):

@@ -13,6 +13,7 @@ import gpudeconv as gd
 from bench.microscope import Microscope, expose
 from gpudeconv.diagnostics import phantoms
 from gpudeconv.estimation.gauss_newton import Unknown, supported_fit
+from gpudeconv.methods.heavy_ball import HeavyBallRL
 
 pytestmark = pytest.mark.filterwarnings("ignore:The image is undersampled")
 
@@ -80,7 +81,7 @@ def test_bleaching_is_found(command):
 
 
 def test_the_fit_runs_on_a_gpu(gpu, monkeypatch):
-    monkeypatch.setattr("gpudeconv.estimation.optics._ITERATIONS", 2)
+    monkeypatch.setattr("gpudeconv.estimation.optics._METHOD", HeavyBallRL(2))
     monkeypatch.setattr("gpudeconv.estimation.gauss_newton._MOST_STEPS", 1)
     image = recorded(light())[4:12, :16, :16]
     ours, cpu = (gd.psf.fit(image, gd.psf.widefield, **OPTICS, device=d) for d in (gpu, "cpu"))

@@ -8,6 +8,7 @@ import gpudeconv as gd
 from gpudeconv.backend import limits
 from gpudeconv.diagnostics import phantoms
 from gpudeconv.execution import tiling
+from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.statistics import gather_statistics
 from tests import scenes

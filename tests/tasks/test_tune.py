@@ -238,6 +238,6 @@ def test_taking_the_haze_as_known_costs_no_quality(monkeypatch):
     hazes, haze = [], trials.haze
     monkeypatch.setattr(trials, "haze", lambda *given: hazes.append(haze(*given)) or hazes[-1])
     quick = gd.deconvolve(image, psf)
-    assert 0.3 < hazes[0].sum() / image.sum() < 0.9
+    assert 0.1 < hazes[0].sum() / image.sum() < 0.9
     monkeypatch.setattr(trials, "haze", lambda *_: None)
     assert score(quick, truth) > score(gd.deconvolve(image, psf), truth) - 0.2

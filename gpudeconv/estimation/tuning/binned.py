@@ -10,7 +10,7 @@ from gpudeconv.estimation.tuning.faults import Faults
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.source import Chunk
 from gpudeconv.methods.coarse import usable_bins
-from gpudeconv.operators.binning import UNBINNED, Bins, Blocks
+from gpudeconv.operators.binning import UNBINNED, Bins, BlockMeans
 
 _LEAST_VOXELS = 500_000  # a smaller image is quick as it is
 _MOST_MISSING = 0.05
@@ -30,7 +30,7 @@ def tuning_bins(
 
 
 def binned_chunk(chunk: Chunk, bins: Bins) -> Chunk:
-    blocks = Blocks(np, ~np.isnan(chunk.image), bins)
+    blocks = BlockMeans(np, ~np.isnan(chunk.image), bins)
     background, gains = blocks.means(chunk.background, 0.0), blocks.means(chunk.gains, 1.0)
     return Chunk(blocks.data(chunk.image), None, background, gains)
 

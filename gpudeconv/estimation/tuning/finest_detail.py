@@ -46,9 +46,7 @@ def narrowed(best: Trial, trials: Trials, squeezed: bool) -> Trial | None:
     steps = 2 - GRAINS.index(best.method.grain)
     wider = trials.run(coarser(trial.method, steps), best, by_loss=True)
     trial = min(trial, wider, key=lambda each: trials.excess(each, best))
-    return (
-        trial if trials.excess(trial, best) < (CLEAR / 4 if squeezed else -0.75 * CLEAR) else None
-    )
+    return trial if trials.excess(trial, best) < (CLEAR / 4 if squeezed else -CLEAR) else None
 
 
 def without_grain(start: Trial, narrower: Trial, trials: Trials, squeezed: bool) -> Any:
@@ -59,7 +57,7 @@ def without_grain(start: Trial, narrower: Trial, trials: Trials, squeezed: bool)
     """
     trial = trials.run(replace(start.method, grain=0.0), narrower, by_loss=True)
     excess, behind = trials.excess(trial, narrower), trials.excess(trial, start)
-    if excess > CLEAR / 2 or behind > -CLEAR / 2:
+    if excess > CLEAR / 2 or behind > -CLEAR / 3:
         return None
     settled = trials.settled(trial.method)
     weaker = replace(trial.method, **rounded(alpha=trial.method.alpha / ALPHA_STEP))

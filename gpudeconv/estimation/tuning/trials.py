@@ -151,11 +151,12 @@ class Trials:
             gain = min(curve[:-1]) - curve[-1]
             # Early scores swing, so only a candidate that has had as long can be beaten.
             late = target and verdict.iteration >= target.iteration
-            beaten = late and curve[-1] - _PRUNING_FACTOR * max(gain, 0) > measure(target)
+            beaten = late and min(curve) - _PRUNING_FACTOR * max(gain, 0) > measure(target)
             # The next stretch would gain less than this one, and cost more.
             rise = price(method, 4 / 3 * verdict.iteration) - verdict.price
             stale = 0 if gain > _LEAST_GAIN + rise else stale + 1
-            patience = _PATIENCE if verdict.iteration * max(pace(method), 1) < _STEADY else 1
+            steady = verdict.iteration * max(pace(method), 1) >= _STEADY
+            patience = 1 if steady else _PATIENCE + by_loss  # the loss alone swings for longer
             if beaten or stale >= patience:
                 break
         self._step()

@@ -1,5 +1,6 @@
 // One relaxed Jacobi sweep. `Rule` in backend/base.py gives the equation that each rule solves.
 #include "stencil.cuh"
+#include "steps.cuh"
 
 enum Rule { LINEAR, POSITIVE, POISSON, POISSON_ROOT };
 
@@ -25,7 +26,7 @@ HELPER real relax(int rule, real x, real flux, real diagonal, real weight, real 
                 const real* __restrict__ weight, const real* __restrict__ source, int rule,      \
                 real alpha, real omega, real kz, real ky, real kx, int periodic, int nz, int ny, \
                 int nx) {                                                                        \
-        march<full>(u, d, kz, ky, kx, periodic, nz, ny, nx,                                      \
+        march<full>(u, d, kz, ky, kx, periodic, nz, ny, nx, false,                               \
                     [=](index_t i, real x, real flux, real diagonal) {                           \
                         out[i] = relax(rule, x, alpha * flux, alpha * diagonal, weight[i],       \
                                        source[i], omega);                                        \
@@ -34,3 +35,26 @@ HELPER real relax(int rule, real x, real flux, real diagonal, real weight, real 
 
 JACOBI(jacobi_tensor, true)
 JACOBI(jacobi_scalar, false)
+
+// `poisson_system`, a sweep and `roll` in one pass. `memory` may be `estimate`.
+#define ACCELERATED(name, full)                                                                    \
+    WIDE_KERNEL name(real* __restrict__ out, const real* __restrict__ ahead, real* estimate,       \
+                     real* memory, const real* __restrict__ d, const real* __restrict__ weight,    \
+                     const real* __restrict__ descent, int rule, real alpha, real omega,           \
+                     real momentum, real length, real damping, real kz, real ky, real kx,          \
+                     int periodic, int nz, int ny, int nx) {                                       \
+        const bool root = rule == POISSON_ROOT;                                                    \
+        march<full>(ahead, d, kz, ky, kx, periodic, nz, ny, nx, root,                              \
+                    [=](index_t i, real x, real flux, real diagonal) {                             \
+                        const real old = root ? x * x : x, own = weight[i];                        \
+                        const real found =                                                         \
+                            relax(root ? POISSON_ROOT : POISSON, x, alpha * flux, alpha * diagonal,\
+                                  own, old * larger(own + descent[i], 0), omega);                  \
+                        const real next = root ? found * found : found;                            \
+                        out[i] = rolled(old, next, memory[i], momentum, length, damping);          \
+                        estimate[i] = next;                                                        \
+                    });                                                                            \
+    }
+
+ACCELERATED(accelerated_tensor, true)
+ACCELERATED(accelerated_scalar, false)

@@ -1,5 +1,5 @@
 // The fused pointwise steps. backend/cpu/pointwise.py has their twins and says what each does.
-#include "common.cuh"
+#include "steps.cuh"
 
 #define IN const real* __restrict__
 #define OUT real* __restrict__
@@ -7,7 +7,6 @@
     const index_t i = flat_index(); \
     if (i >= size) return
 
-#define MOMENTUM_FLOOR real(0.3)
 #define TAU_MARGIN 0.9
 
 enum Penaliser { TIKHONOV, CHARBONNIER, TOTAL_VARIATION, PERONA_MALIK, WEICKERT };
@@ -20,13 +19,6 @@ HELPER real extrapolated(real next, real old, real momentum) {
     return larger(next + momentum * (next - old), MOMENTUM_FLOOR * next);
 }
 
-HELPER real rolled(real old, real next, real& memory, real momentum, real length, real damping) {
-    const real anchor = old + damping * (next - old);
-    const real ahead = old + length * (next - old) + momentum * (anchor - memory);
-    memory = anchor;
-    return larger(ahead, MOMENTUM_FLOOR * next);
-}
-
 // 1 / tau, with tau cut back to the bound (36) of Persch 2013 where it would break it.
 HELPER real inverse_step(real descent, real tau) {
     return larger(1 / tau, descent * real(1 / TAU_MARGIN));
@@ -35,7 +27,7 @@ HELPER real inverse_step(real descent, real tau) {
 KERNEL residual(OUT blurred, IN data, real background, real least, index_t size) {
     EACH(i, size);
     const real model = blurred[i] + background, datum = data[i];
-    blurred[i] = datum >= 0 ? (datum - model) / larger(model, least) : real(0);
+    blurred[i] = datum >= 0 ? relative_residual(model, datum, least) : real(0);
 }
 
 KERNEL add_deviance(OUT total, IN blurred, IN data, real background, real least, index_t size) {

@@ -60,10 +60,10 @@ HELPER real link(real here, real there, int neighbour, int size, int periodic) {
 }
 
 // Calls finish(index, u, A u, -diagonal of A) at each voxel. Without FULL, D is one scalar
-// volume. kz, ky and kx are 1 / spacing.
+// volume. kz, ky and kx are 1 / spacing. With `root`, u is the square root of what is given.
 template <bool FULL, class Finish>
 HELPER void march(const real* __restrict__ u, const real* __restrict__ d, real kz, real ky, real kx,
-                  int periodic, int nz, int ny, int nx, Finish finish) {
+                  int periodic, int nz, int ny, int nx, bool root, Finish finish) {
     __shared__ real planes[3][TILE_Y + 2][TILE_X + 2];
     __shared__ real parts[FULL ? 6 : 1][TILE_Y + 2][TILE_X + 2];
 
@@ -76,10 +76,11 @@ HELPER void march(const real* __restrict__ u, const real* __restrict__ d, real k
     const index_t area = index_t(ny) * nx, size = area * nz;
     const int first = v.z * MARCH, stop = first + MARCH < nz ? first + MARCH : nz;
 
+    const auto value = [&](index_t i) { return root ? sqrt(u[i]) : u[i]; };
     const auto load_plane = [&](int slot, int z) {
         const index_t start = fold(z, nz, periodic) * area;
-        planes[slot][r][c] = u[start + own.source];
-        if (has_halo) planes[slot][halo.row][halo.column] = u[start + halo.source];
+        planes[slot][r][c] = value(start + own.source);
+        if (has_halo) planes[slot][halo.row][halo.column] = value(start + halo.source);
         return load_axial<FULL>(d, start + own.source, size, face_sign(z, nz, periodic));
     };
     const auto share = [&](Cell cell, index_t i, Axial axial) {

@@ -1,6 +1,7 @@
 import os
 import shutil
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ import pytest
 from opt_einsum.backends import dispatch
 
 from gpudeconv.backend import get_backend, threads
+from gpudeconv.backend.cuda import backend as cuda_backend
 from gpudeconv.backend.cuda import probe
 from gpudeconv.cli import main
 from tests.simulation import arrays
@@ -47,16 +49,17 @@ def ledger(monkeypatch):
     for name, module in simulation.modules(record).items():
         monkeypatch.setitem(sys.modules, name, module)
     monkeypatch.setattr(dispatch, "_cached_funcs", dict(dispatch._cached_funcs))  # of CuPy's
-    probe.obstacle.cache_clear()
+    monkeypatch.setattr(cuda_backend, "_copy_streams", threading.local())
+    probe.forget()
     yield record
-    probe.obstacle.cache_clear()
+    probe.forget()
 
 
 def _device(request):
     if request.param == "simulated":
         request.getfixturevalue("ledger")
-    elif request.param == "hardware" and probe.obstacle(None):
-        pytest.skip("needs a real GPU")
+    elif request.param == "hardware" and (obstacle := probe.obstacle(None)):
+        (pytest.fail if obstacle.broken else pytest.skip)(f"needs a real GPU. {obstacle.message}")
     return "cpu" if request.param == "cpu" else "cuda"
 
 

@@ -10,9 +10,12 @@ from gpudeconv.backend.base import (
     Rule,
     Table,
     Warp,
+    channel_sums,
     is_device_array,
+    numbers,
 )
 from gpudeconv.backend.devices import get_backend
+from gpudeconv.backend.foreign import adopted, hide_broken_cupy
 from gpudeconv.backend.geometry import BOUNDARIES, Axis
 
 __all__ = [
@@ -27,6 +30,10 @@ __all__ = [
     "Rule",
     "Table",
     "Warp",
+    "adopted",
+    "channel_sums",
     "get_backend",
+    "hide_broken_cupy",
     "is_device_array",
+    "numbers",
 ]

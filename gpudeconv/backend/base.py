@@ -7,7 +7,7 @@ volumes, (channel, z, y, x). Kernels write into arrays that the caller owns and 
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -92,6 +92,8 @@ class Backend(ABC):
 
     xp: Any
     name: str
+    asynchronous = False  # whether the host runs ahead, so that reading a number back stalls it
+    fuses_steps = False  # whether it has `accelerated_sweep`, and its convolvers `descent`
 
     @abstractmethod
     def active(self) -> AbstractContextManager[None]:
@@ -103,6 +105,24 @@ class Backend(ABC):
 
     @abstractmethod
     def to_host(self, array: Array) -> np.ndarray: ...
+
+    def copying(self) -> AbstractContextManager[None]:
+        """Within it, copies run beside other threads' work, and they are complete at its end.
+
+        What is read must be complete before. What is made must be kept until its users are.
+        """
+        return nullcontext()
+
+    def enqueue(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Call a function of `xp` that works in place, so that `bound` knows of it."""
+        function(*arguments)
+
+    def bound(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The same function of arrays, with its kernels' arguments worked out once for each set.
+
+        It must do the same every time, and only through kernels, convolvers and `enqueue`.
+        """
+        return function
 
     @abstractmethod
     def free_memory(self) -> int:
@@ -137,6 +157,10 @@ class Backend(ABC):
     ) -> int:
         """How many numbers a convolver holds."""
 
+    def plans_size(self, numbers: int) -> int:
+        """How many numbers `xp.fft` holds, to transform so many there and back."""
+        return 0
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """For small problems that share nothing."""
         return list(map(function, items))
@@ -146,6 +170,10 @@ class Backend(ABC):
         import opt_einsum
 
         return opt_einsum.contract(subscripts, *operands, backend=self.xp.__name__)
+
+    def weighted_sum(self, maps: Array, fields: Array) -> Array:
+        """Of fields, each times a volume. A new field."""
+        return self.contract("pzyx,pczyx->czyx", maps, fields)
 
     @abstractmethod
     def resample(self, out: Array, volume: Array, table: Table, axis: int) -> None:
@@ -206,6 +234,23 @@ class Backend(ABC):
     ) -> None:
         """One relaxed Jacobi sweep from `volume` into `out`."""
 
+    def accelerated_sweep(
+        self,
+        fields: Sequence[Array],
+        tensor: Array,
+        weight: Array,
+        descent: Array,
+        grid: Grid,
+        rule: Rule,
+        settings: Sequence[float],
+    ) -> None:
+        """`poisson_system`, `jacobi` and `roll` in one pass.
+
+        `fields` are the next point ahead, the present one, the estimate and the memory, which may
+        be the estimate. `settings` are alpha, omega, and the momentum, length and damping.
+        """
+        raise NotImplementedError
+
 
 def is_device_array(value: object) -> bool:
     """Whether this is a CuPy array, found without importing CuPy."""
@@ -215,3 +260,13 @@ def is_device_array(value: object) -> bool:
 
 def channel_of(field: Array, index: int) -> Array:
     return field[index if field.shape[0] > 1 else 0]
+
+
+def channel_sums(field: Array) -> Array:
+    """In float64, shaped to broadcast. Lines come first, as CuPy gives each sum one block."""
+    return field.sum(axis=3, dtype=np.float64, keepdims=True).sum(axis=(1, 2), keepdims=True)
+
+
+def numbers(xp: Any, scalars: Sequence[Array]) -> list[float]:
+    """Several results of reductions, read back with one wait."""
+    return xp.stack([xp.asarray(scalar, np.float64) for scalar in scalars]).tolist()

@@ -2,9 +2,10 @@
 
 import re
 
-from gpudeconv._errors import ArgumentError, DeviceError, warn
+from gpudeconv._errors import ArgumentError, DeviceError, OutOfMemoryError, warn
 from gpudeconv.backend.base import Backend, is_device_array
 from gpudeconv.backend.cuda import probe
+from gpudeconv.backend.foreign import adopted
 
 
 def get_backend(device: str | None, array: object = None) -> Backend:
@@ -13,6 +14,7 @@ def get_backend(device: str | None, array: object = None) -> Backend:
     None means where `array` is if that is a GPU, else a usable GPU if there is one.
     """
     if device is None:
+        array = adopted(array)
         device = f"cuda:{array.device.id}" if is_device_array(array) else _best_device()  # type: ignore[attr-defined]
     if not isinstance(device, str) or not re.fullmatch(r"cpu|cuda(:[0-9]+)?", device):
         raise ArgumentError(f"device={device!r} is not 'cpu', 'cuda', 'cuda:N' or None.")
@@ -25,7 +27,8 @@ def get_backend(device: str | None, array: object = None) -> Backend:
 
     index = int(device[5:]) if ":" in device else None
     if obstacle := probe.obstacle(index):
-        raise DeviceError(f"device={device!r} cannot be used. {obstacle.message}")
+        kind = OutOfMemoryError if obstacle.full else DeviceError
+        raise kind(f"device={device!r} cannot be used. {obstacle.message}")
     return CudaBackend(index)
 
 

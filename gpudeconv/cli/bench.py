@@ -1,6 +1,9 @@
 """gpudeconv bench"""
 
 import json
+import platform
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,7 +15,7 @@ from gpudeconv.backend import get_backend
 from gpudeconv.backend.cuda import probe
 from gpudeconv.backend.threads import get_threads
 from gpudeconv.cli import console
-from gpudeconv.diagnostics import timing
+from gpudeconv.diagnostics import phantoms, timing
 from gpudeconv.diagnostics.selftest import relative_error
 from gpudeconv.methods import AnisotropicRL, RichardsonLucy, RobustRL
 from gpudeconv.pipeline import values
@@ -37,27 +40,29 @@ def bench(
         bool, typer.Option("--json", help="Print the timings as JSON instead of a table.")
     ] = False,
 ) -> None:
-    """Time an iteration of each method on the CPU and on the GPU, and compare their results."""
+    """Time each method, and the whole default call, on the CPU and on the GPU."""
     size = values.several(values.count)("--shape", shape)
     _checks.lengths("--shape", size, 3)
     gpu, reason = _gpu(device)
-    z, y, x = np.ogrid[tuple(map(slice, size))]
-    pattern = 60 + 50 * np.sin(0.3 * x + 2 * np.sin(0.1 * y)) * np.cos(0.2 * z + 0.15 * y)
-    image, psf = np.random.default_rng(0).poisson(pattern).astype(np.float32), gaussian((4, 3, 3))
+    rng, psf = np.random.default_rng(0), gaussian((2.5, 1.5, 1.5))
+    scene = phantoms.filaments(phantoms.field_for(size, psf.data), rng)
+    image = (phantoms.record(scene, psf.data, 100, rng)[0] + 10).astype(np.float32)
 
-    rows = []
-    for kind in (RichardsonLucy, RobustRL, AnisotropicRL):
-        console.say(f"Timing {kind.name}")
-        method = kind(iterations + 1)
-        seconds, on_cpu = timing.time_iterations(image, psf, method, "cpu")
-        row: dict[str, Any] = {"method": kind.name, "cpu_seconds": seconds}
+    def compare(name: str, timed: Callable[[str], tuple[float, np.ndarray]]) -> dict[str, Any]:
+        console.say(f"Timing {name}")
+        seconds, on_cpu = timed("cpu")
+        row: dict[str, Any] = {"method": name, "cpu_seconds": seconds}
         row |= dict.fromkeys(["gpu_seconds", "speedup", "parity_error"])
         if gpu:
-            row["gpu_seconds"], on_gpu = timing.time_iterations(image, psf, method, gpu)
+            row["gpu_seconds"], on_gpu = timed(gpu)
             row["speedup"] = seconds / row["gpu_seconds"]
             row["parity_error"] = relative_error(on_gpu, on_cpu)
-        rows.append(row)
+        return row
 
+    rows = [
+        compare(kind.name, partial(timing.time_iterations, image, psf, kind(iterations + 1)))
+        for kind in (RichardsonLucy, RobustRL, AnisotropicRL)
+    ]
     report = {
         "format_version": 1,
         "gpudeconv": __version__,
@@ -69,6 +74,9 @@ def bench(
         "gpu": probe.describe(int(gpu[5:])) if gpu else None,
         "no_gpu_reason": reason,
         "results": rows,
+        "default_call": compare("default", partial(timing.time_default_call, image, psf)),
+        "versions": timing.versions(),
+        "system": platform.platform(),
     }
     print(json.dumps(report, indent=2) if as_json else _table(report))
 
@@ -84,17 +92,23 @@ def _gpu(device: str | None) -> tuple[str | None, str | None]:
 
 def _table(report: dict[str, Any]) -> str:
     stack, psf = ("×".join(map(str, report[key])) for key in ("shape", "psf_shape"))
+    columns = ["CPU ms", *["GPU ms", "speed-up", "parity"] * bool(report["gpu"])]
+
+    def line(title: str, row: dict[str, Any]) -> str:
+        text = f"{title:24}{1000 * row['cpu_seconds']:10.1f}"
+        if report["gpu"]:
+            text += f"{1000 * row['gpu_seconds']:10.2f}{row['speedup']:10.1f}"
+            text += f"{row['parity_error']:10.1e}"
+        return text
+
     lines = [
+        ", ".join(map(" ".join, report["versions"].items())),
+        report["system"],
         f"CPU: {report['cpu']}, {report['threads']} threads",
         f"GPU: {report['gpu'] or 'not timed. ' + report['no_gpu_reason']}",
-        f"One iteration on {stack} voxels, PSF {psf}, open boundary, float32:",
-        f"{'method':8}{'CPU ms':>10}"
-        + f"{'GPU ms':>10}{'speed-up':>10}{'parity':>10}" * bool(report["gpu"]),
+        f"{stack} voxels, PSF {psf}, open boundary, float32",
+        " " * 24 + "".join(f"{title:>10}" for title in columns),
+        *(line(f"An iteration of {row['method']}", row) for row in report["results"]),
+        line("The whole default call", report["default_call"]),
     ]
-    for row in report["results"]:
-        line = f"{row['method']:8}{1000 * row['cpu_seconds']:10.1f}"
-        if report["gpu"]:
-            line += f"{1000 * row['gpu_seconds']:10.2f}{row['speedup']:10.1f}"
-            line += f"{row['parity_error']:10.1e}"
-        lines.append(line)
     return "\n".join(lines)

@@ -1,16 +1,13 @@
 """gpudeconv doctor"""
 
-import platform
-from importlib import metadata
 from typing import Annotated
 
 import typer
 
-from gpudeconv._version import __version__
 from gpudeconv.backend import get_backend
 from gpudeconv.backend.cuda import probe
 from gpudeconv.backend.threads import get_threads
-from gpudeconv.diagnostics import selftest
+from gpudeconv.diagnostics import selftest, timing
 
 
 def doctor(
@@ -23,10 +20,7 @@ def doctor(
     ] = None,
 ) -> None:
     """Check the installation, and that the GPU gives the same results as the CPU."""
-    libraries = ", ".join(
-        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")
-    )
-    print(f"gpudeconv {__version__}, Python {platform.python_version()}, {libraries}")
+    print(", ".join(map(" ".join, timing.versions().items())))
     print(f"CPU: {get_threads()} threads")
     passed = _report("convolution against SciPy", selftest.convolution_error("cpu"))
 

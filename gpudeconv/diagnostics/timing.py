@@ -3,14 +3,18 @@
 import platform
 import re
 import time
+import warnings
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpudeconv._errors import DataWarning
+from gpudeconv._version import __version__
 from gpudeconv.backend import get_backend
 from gpudeconv.execution.solving import State
-from gpudeconv.methods import Method, completed
+from gpudeconv.methods import AnisotropicRL, Method, completed
 from gpudeconv.tasks.deconvolve import deconvolve
 
 
@@ -28,6 +32,21 @@ def time_iterations(
     result = deconvolve(image, psf, completed(method), device=device, callback=note_time, **options)
     (start, _), (end, count) = times
     return (end - start) / (count - 1), result
+
+
+def time_default_call(image: np.ndarray, psf: Any, device: str) -> tuple[float, np.ndarray]:
+    """From an array on the host to one on the host, with inspection, tuning and the copies."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        corner = tuple(slice(size) for size in (4, 24, 24))
+        deconvolve(image[corner], psf, AnisotropicRL(2, step_size=2.0), device=device)  # compiles
+        start = time.perf_counter()
+        result = deconvolve(image, psf, background="auto", device=device)
+    return time.perf_counter() - start, result
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
+    return {"gpudeconv": __version__, "Python": platform.python_version(), **libraries}
 
 
 def processor() -> str:

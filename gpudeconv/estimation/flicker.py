@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpudeconv.backend import get_backend
-from gpudeconv.estimation.miniature import Miniature
+from gpudeconv.backend import Array, get_backend
+from gpudeconv.estimation.miniature import Miniature, MiniatureFit
 from gpudeconv.estimation.offset import noise_laws
 from gpudeconv.estimation.patterns import Pattern
 from gpudeconv.estimation.tuning import crops
@@ -38,23 +38,19 @@ def refined_flicker(request: Request, source: ImageSource, start: Pattern | None
     backend, known = get_backend(request.device), np.isfinite(miniature.signal)
     logs, velocity = start.values[:, :, None, None], 0.0
 
-    def predicted(logs: np.ndarray, method: Method = _PARTLY) -> np.ndarray:
-        return miniature.predicted(backend, optics.within(box), method, np.exp(logs))
+    def predicted(logs: np.ndarray, method: Method = _PARTLY) -> Array:
+        return fit.predicted(optics.within(box), method, np.exp(logs))
 
     with backend.active():
+        fit = MiniatureFit(backend, miniature)
         # A sharp layer of specimen looks like flicker too, until the iteration has converged.
         tried = (predicted(k * logs, _FULLY) for k in (0, 1))
-        before, after = (np.sum(miniature.residuals(each) ** 2) for each in tried)
+        before, after = (float((fit.residuals(each) ** 2).sum()) for each in tried)
         if before - after < _EVIDENCE * shape[0] * after / known.sum():
             return None
         for _ in range(_ROUNDS):
-            expected = predicted(logs)
-            weights = known * expected / (expected + miniature.pedestal)
-            seen, explained = (
-                np.nansum(weights * each, axis=(2, 3), keepdims=True).clip(0)
-                + miniature.slope / _USUAL_FLICKER**2  # a dark plane keeps its gain
-                for each in (miniature.signal, expected)
-            )
+            prior = miniature.slope / _USUAL_FLICKER**2  # a dark plane keeps its gain
+            seen, explained = fit.plane_sums(predicted(logs)).clip(0) + prior
             wanted = logs + np.log(seen / explained)
             wanted -= gaussian_filter1d(wanted, _TREND, axis=1, mode="constant")
             velocity = _MOMENTUM * velocity + wanted - logs

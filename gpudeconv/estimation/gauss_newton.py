@@ -4,12 +4,15 @@ SciPy's solvers would spend several times the evaluations, and keep no Jacobian 
 """
 
 from collections.abc import Callable, Mapping
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
+from gpudeconv.backend import Array, Backend, numbers
+
 Values = dict[str, float]  # what is left out is 0
-Residuals = Callable[[list[Values]], list[np.ndarray]]  # several at once take less time
+Residuals = Callable[[list[Values]], list[Array]]  # several at once take less time
 
 _MOST_STEPS = 6
 _SETTLED = 0.03  # of all that has been gained
@@ -25,81 +28,83 @@ class Unknown(NamedTuple):
     most: float
 
 
+class _Point(NamedTuple):
+    values: Values
+    residuals: Array  # on the device
+    misfit: float
+
+
 def supported_fit(
-    residuals: Residuals, unknowns: Mapping[str, Unknown]
+    residuals: Residuals, unknowns: Mapping[str, Unknown], backend: Backend
 ) -> tuple[Values, float, float]:
     """The values that the data support, and the mean squared residual without and with them."""
-    values: Values = {}
-    (current,) = residuals([values])
-    names, stated = list(unknowns), _misfit(current)
+
+    def evaluate(*places: Values) -> list[_Point]:
+        found = residuals(list(places))
+        misfits = _mean_products(backend, [(each, each) for each in found])
+        return list(map(_Point, places, found, misfits.tolist()))
+
+    (current,) = evaluate({})
+    names, stated = list(unknowns), current.misfit
     for _ in range(_MOST_STEPS if names and stated else 0):
-        local = _Linearised(residuals, {name: unknowns[name] for name in names}, values, current)
+        local = _Linearised(backend, residuals, unknowns, current)
         target, expected = local.least(names)
-        if not values and expected > (1 - _SLIGHT_GAIN) * stated:
+        if not current.values and expected > (1 - _SLIGHT_GAIN) * stated:
             break
-        moved, trial = _along(residuals, values, target, current, unknowns)
-        gain, values, current = _misfit(current) - _misfit(trial), moved, trial
-        if gain <= _SETTLED * (stated - _misfit(current)):
+        before, current = current.misfit, _along(evaluate, current, target, unknowns)
+        if before - current.misfit <= _SETTLED * (stated - current.misfit):
             break
-    if _misfit(current) >= (1 - CLEAR_GAIN) * stated:
+    if current.misfit >= (1 - CLEAR_GAIN) * stated:
         return {}, stated, stated
     if len(kept := local.needed()) < len(names):
-        fewer = local.least(kept)[0]
-        if _misfit(trial := residuals([fewer])[0]) < (1 + CLEAR_GAIN) * _misfit(current):
-            values, current = fewer, trial
-    return {name: value for name, value in values.items() if value}, stated, _misfit(current)
+        (fewer,) = evaluate(local.least(kept)[0])
+        current = fewer if fewer.misfit < (1 + CLEAR_GAIN) * current.misfit else current
+    return {name: value for name, value in current.values.items() if value}, stated, current.misfit
 
 
 def _along(
-    residuals: Residuals,
-    values: Values,
+    evaluate: Callable[..., list[_Point]],
+    start: _Point,
     target: Values,
-    current: np.ndarray,
     unknowns: Mapping[str, Unknown],
-) -> tuple[Values, np.ndarray]:
+) -> _Point:
     """The best of a few steps towards `target` and past it, as the slopes are mostly too steep."""
-    best = values, current
 
     def moved(share: float) -> Values:
-        return {
-            name: min(
-                max(values.get(name, 0.0) * (1 - share) + share * target[name], u.least), u.most
-            )
-            for name, u in unknowns.items()
-        }
+        ends = {name: (start.values.get(name, 0.0), target[name]) for name in unknowns}
+        wanted = {name: old + share * (new - old) for name, (old, new) in ends.items()}
+        return {name: min(max(wanted[name], u.least), u.most) for name, u in unknowns.items()}
 
-    places = [moved(1.0), moved(1.8)]
-    for place, trial in zip(places, residuals(places), strict=True):
-        if _misfit(trial) < _misfit(best[1]):
-            best = place, trial
-    if best[0] is values and _misfit(trial := residuals([moved(0.4)])[0]) < _misfit(current):
-        best = moved(0.4), trial
-    return best
+    for shares in ((1.0, 1.8), (0.4,)):
+        best = min(evaluate(*map(moved, shares)), key=lambda point: point.misfit)
+        if best.misfit < start.misfit:
+            return best
+    return start
 
 
-def _misfit(residuals: np.ndarray) -> float:
-    return float(np.mean(residuals**2, dtype=np.float64))
+def _mean_products(backend: Backend, pairs: list[tuple[Array, Array]]) -> np.ndarray:
+    sums = [(first * second).sum(dtype=np.float64) for first, second in pairs]
+    return np.array(numbers(backend.xp, sums)) / pairs[0][0].size
 
 
 class _Linearised:
-    """The misfit near some values, as a quadratic form in units of each spread."""
+    """The misfit near a point, as a quadratic form in units of each spread."""
 
     def __init__(
-        self,
-        residuals: Residuals,
-        unknowns: Mapping[str, Unknown],
-        values: Values,
-        current: np.ndarray,
+        self, backend: Backend, residuals: Residuals, unknowns: Mapping[str, Unknown], at: _Point
     ) -> None:
+        values, current = at.values, at.residuals
         self._unknowns, columns, at_zero = unknowns, [], current.astype(np.float64)
         nearby = [values | {name: values.get(name, 0.0) + u.step} for name, u in unknowns.items()]
         for (name, unknown), changed in zip(unknowns.items(), residuals(nearby), strict=True):
-            value, slope = values.get(name, 0.0), (changed - current) / unknown.step
+            slope = (changed - current).astype(np.float64) / unknown.step
             columns.append(slope * unknown.spread)
-            at_zero -= slope * value
-        system = np.array([*columns, at_zero])
-        self._products = system @ system.T / current.size
-        self._prior = _PRIOR**2 * _misfit(current) / current.size
+            at_zero -= slope * values.get(name, 0.0)
+        pairs = list(combinations_with_replacement([*columns, at_zero], 2))
+        self._products = np.zeros((len(columns) + 1,) * 2)
+        upper = np.triu_indices(len(columns) + 1)
+        self._products[upper] = self._products.T[upper] = _mean_products(backend, pairs)
+        self._prior = _PRIOR**2 * at.misfit / current.size
 
     def least(self, names: list[str]) -> tuple[Values, float]:
         """The best values if only these may differ from 0, and their misfit."""

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from gpudeconv.backend import Backend
+from gpudeconv.backend import Array, Backend
 from gpudeconv.estimation.noise import NoiseLaw
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.recording import Recording
@@ -41,24 +41,43 @@ class Miniature:
         pedestal = max(dark / slope, -float(np.nanmin(signal, initial=0)), 1e-3 * peak)
         return cls(signal, np.concatenate(gains, 1), slope / count, pedestal)
 
-    def predicted(
-        self, backend: Backend, instrument: Instrument, method: Method, gains: np.ndarray
-    ) -> np.ndarray:
+
+class MiniatureFit:
+    """A miniature on a device, where its predictions and residuals stay."""
+
+    def __init__(self, backend: Backend, miniature: Miniature) -> None:
+        self._backend, self._slope, pedestal = backend, miniature.slope, miniature.pedestal
+        self._pedestal, known = pedestal, np.flatnonzero(np.isfinite(miniature.signal))
+        peak = float(np.nanmax(abs(miniature.signal))) or 1.0
+        self._levels = Levels(peak, 0.0, pedestal, False, 0.0)
+        arrays = miniature.signal + pedestal, miniature.gains, known
+        self._raised, self._gains, self._known = map(backend.asarray, arrays)
+        self._seen = self._stabilised(self._raised)
+
+    def predicted(self, instrument: Instrument, method: Method, gains: np.ndarray) -> Array:
         """The signal as the method explains it, with these further gains."""
-        chunk = Chunk(self.signal + self.pedestal, None, self.pedestal, self.gains * gains)
-        levels = Levels(float(np.nanmax(abs(self.signal))) or 1.0, 0.0, self.pedestal, False, 0.0)
-        recording = Recording.of(backend, instrument, chunk, np.dtype(np.float32), levels)
+        backend = self._backend
+        chunk = Chunk(self._raised, None, self._pedestal, self._gains * backend.asarray(gains))
+        recording = Recording.of(backend, instrument, chunk, np.dtype(np.float32), self._levels)
         problem = recording.into_problem(method)
         *_, estimate = islice(method.steps(problem), method.iterations)
-        return np.maximum(backend.to_host(problem.blur.forward(estimate)) * problem.unit, 0)
+        return backend.xp.maximum(problem.blur.forward(estimate) * problem.unit, 0)
 
-    def residuals(self, predicted: np.ndarray) -> np.ndarray:
+    def residuals(self, predicted: Array) -> Array:
         """Of the voxels with data, in standard deviations of the noise."""
-        known = np.isfinite(self.signal)
-        seen, explained = (  # Anscombe's transform
-            np.sqrt(np.maximum(each[known] + self.pedestal, 0)) for each in (self.signal, predicted)
-        )
-        return 2 * (seen - explained) / math.sqrt(self.slope)
+        return self._seen - self._stabilised(predicted + self._pedestal)
+
+    def plane_sums(self, predicted: Array) -> np.ndarray:
+        """Of the signal and of its prediction, weighted as for a gain: (2, channel, z, 1, 1)."""
+        xp, known = self._backend.xp, self._backend.xp.isfinite(self._raised)
+        weights = known * predicted / (predicted + self._pedestal)
+        both = xp.stack([xp.where(known, self._raised - self._pedestal, 0), predicted])
+        return self._backend.to_host((both * weights).sum(axis=(3, 4), keepdims=True))
+
+    def _stabilised(self, raised: Array) -> Array:
+        """Anscombe's transform."""
+        xp = self._backend.xp
+        return xp.sqrt(xp.maximum(raised.ravel()[self._known], 0)) * (2 / math.sqrt(self._slope))
 
 
 def binned(field: np.ndarray, bins: tuple[int, ...]) -> np.ndarray:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpudeconv._errors import DataWarning
-from gpudeconv.backend import Backend, Grid, get_backend
+from gpudeconv.backend import Array, Backend, Grid, get_backend
 from gpudeconv.estimation.gauss_newton import Unknown, Values, supported_fit
-from gpudeconv.estimation.miniature import Miniature
+from gpudeconv.estimation.miniature import Miniature, MiniatureFit
 from gpudeconv.estimation.offset import noise_laws
 from gpudeconv.estimation.progress import Advance, step_counter
 from gpudeconv.estimation.tuning import crops
@@ -70,13 +70,13 @@ def calibrate(
         unknowns = {name: _UNKNOWNS[name] for name in names if source.shape[1] >= LEAST_PLANES}
         step = step_counter(advance, _USUAL_ROUNDS * (len(unknowns) + 2))
 
-        def residuals(candidates: list[Values]) -> list[np.ndarray]:
+        def residuals(candidates: list[Values]) -> list[Array]:
             found = backend.map(problem.residuals, candidates)
             for _ in candidates:
                 step()
             return found
 
-        errors, before, after = supported_fit(residuals, unknowns)
+        errors, before, after = supported_fit(residuals, unknowns, backend)
     optics = problem.optics(errors)
     changed = {name: round(optics[name], 3) for name in errors if name != "bleaching"}
     return Calibration(changed, errors.get("bleaching", 0.0) / problem.planes, before, after)
@@ -93,7 +93,7 @@ class _Comparison:
         model: Model,
         stated: Mapping[str, Any],
     ) -> None:
-        self._backend, self._model = backend, model
+        self._model = model
         self._stated = {k: v for k, v in stated.items() if k not in ("shape", "stack_shape")}
         size, shape = stated["voxel_size"], source.shape[1:]
         # Binning to the period of the finest detail keeps the cone, and that is what tells.
@@ -107,6 +107,7 @@ class _Comparison:
         (box,) = crops.placed(found.energy, shape, crop, 1)
         self.planes, self._size = crop[0], tuple(np.multiply(size, bins).tolist())
         self._miniature = Miniature.of(source, box, bins, noise_laws(source)[0])
+        self._fit = MiniatureFit(backend, self._miniature)
         self._psf = self._modelled({})
         self.has_cone = isinstance(self._psf, ConePSF)
         # Every candidate is sampled alike, so that the misfit changes smoothly.
@@ -118,12 +119,11 @@ class _Comparison:
         changed = {name: stated.get(name, 0.0) + errors.get(name, 0.0) for name in pupil}
         return {**stated, **changed, "na": stated["na"] * (1 - errors.get("na", 0.0))}
 
-    def residuals(self, errors: Values) -> np.ndarray:
+    def residuals(self, errors: Values) -> Array:
         instrument = Instrument(self._blur(errors), Grid(), "open", 1, self._cells)
         depth = np.linspace(-0.5, 0.5, self._miniature.signal.shape[1])[None, :, None, None]
         gains = np.exp(-errors.get("bleaching", 0.0) * depth)
-        predicted = self._miniature.predicted(self._backend, instrument, _METHOD, gains)
-        return self._miniature.residuals(predicted)
+        return self._fit.residuals(self._fit.predicted(instrument, _METHOD, gains))
 
     def _modelled(self, errors: Values, **extent: Any) -> Any:
         optics = self.optics(errors) | {"voxel_size": self._size}

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
-from gpudeconv.backend import Array, Backend, get_backend, is_device_array
+from gpudeconv.backend import Array, Backend, adopted, get_backend, is_device_array
 
 
 def is_dask_array(value: object) -> bool:
@@ -16,9 +16,11 @@ def is_dask_array(value: object) -> bool:
 
 def as_array(name: str, value: Any) -> Array:
     """A NumPy, CuPy or Dask array of real numbers."""
-    if is_device_array(value) or is_dask_array(value):
+    if is_dask_array(value) or is_device_array(value := adopted(value)):
         _checks.real_dtype(name, value.dtype, value)
         return value
+    if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+        value = np.from_dlpack(value)
     return _checks.real_array(name, value)
 
 

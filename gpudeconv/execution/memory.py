@@ -24,5 +24,6 @@ def peak_bytes(
     held = channels * (data + volume) + model.size(backend, frame)
     starting = channels * (volume + 1.25 * data)
     iterating = (channels * fields + volumes) * volume + data_volumes * data
+    iterating += needs(method).transforms * backend.plans_size(channels * volume)
     finishing = channels * (volume + 1.5 * result)
     return round((held + max(starting, iterating, finishing)) * dtype.itemsize)

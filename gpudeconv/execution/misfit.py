@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpudeconv.backend import Array
+from gpudeconv.backend import Array, channel_sums
 from gpudeconv.methods import InverseProblem
 
 
@@ -20,7 +20,7 @@ class MisfitSums(NamedTuple):
         xp = problem.xp
 
         def squared(values: Array) -> Array:
-            return xp.square(values, out=values).sum(dtype=np.float64)
+            return channel_sums(xp.square(values, out=values)).sum()
 
         signal = squared(problem.signal()[core])
         residual = problem.blur.forward(estimate)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpudeconv._errors import ArgumentError
-from gpudeconv.backend import Array, Backend, get_backend
+from gpudeconv.backend import Array, Backend, get_backend, numbers
 from gpudeconv.execution.source import Chunk, ImageSource
 from gpudeconv.methods import intensities
 from gpudeconv.methods.intensities import Levels
@@ -49,7 +49,7 @@ class Accumulator:
         raw, background = backend.asarray(chunk.image), chunk.background
         if not isinstance(background, float):
             background = backend.asarray(background).astype(dtype)
-            if not bool(xp.isfinite(background).all()):
+            if measure and not bool(xp.isfinite(background).all()):
                 raise ArgumentError(
                     "background has NaN or infinite values; mask those voxels instead."
                 )
@@ -61,8 +61,9 @@ class Accumulator:
         xp.copyto(data, np.nan, where=missing)
         if measure:
             self._dark_noise = chunk.dark_noise
-            self._usable += data.size - int(missing.sum())
-            self._not_finite += int(not_finite.sum())
+            counts = numbers(xp, [xp.count_nonzero(missing), xp.count_nonzero(not_finite)])
+            self._usable += data.size - int(counts[0])
+            self._not_finite += int(counts[1])
             self._saturation.add(xp, raw, data)
             self.block_means = self._levels.add(xp, data, background, missing, whole_blocks)
         return data, background

@@ -109,23 +109,33 @@ class Tiler:
         region, kept = self._with_halo(core)
         optics = request.optics.within(region)
         chunk = self.source.read(region)  # while another thread's tile is being solved
-        with _TURNS[backend.name], backend.active():
-            recording = Recording.of(backend, optics, chunk, request.dtype, self.levels)
-            problem = recording.into_problem(request.method)
-            blank = chunk.blank
-            del chunk, recording
+        with backend.active():
+            with backend.copying():
+                chunk = chunk._replace(image=backend.asarray(chunk.image))
+            # On a GPU, its memory must not be used again before the kernels have read it.
+            blank, uploaded = chunk.blank, chunk.image if backend.asynchronous else None
 
-            def deliver(field: Array) -> np.ndarray:
-                return backend.to_host(blanked(backend, field, blank)[kept].copy())
+            def cropped(field: Array) -> Array:
+                return blanked(backend, field, blank)[kept].copy()
 
-            try:
-                estimate = final_estimate(problem, request.method, deliver, callback)
-                step = request.optics.upsample
-                planes = slice(kept[1].start // step, -(-kept[1].stop // step))
-                misfit = MisfitSums.of(problem, estimate, (kept[0], planes, *kept[2:]))
-                return Tile(deliver(problem.result(estimate)), misfit)
-            finally:
-                problem = estimate = None  # type: ignore[assignment]  # before the next tile's turn
+            with _TURNS[backend.name]:
+                try:
+                    recording = Recording.of(backend, optics, chunk, request.dtype, self.levels)
+                    problem = recording.into_problem(request.method)
+                    del chunk, recording
+                    estimate = final_estimate(
+                        problem, request.method, lambda f: backend.to_host(cropped(f)), callback
+                    )
+                    step = request.optics.upsample
+                    planes = slice(kept[1].start // step, -(-kept[1].stop // step))
+                    misfit = MisfitSums.of(problem, estimate, (kept[0], planes, *kept[2:]))
+                    field = cropped(problem.result(estimate))
+                finally:
+                    problem = estimate = None  # type: ignore[assignment]  # before the next turn
+                    backend.synchronize()
+                    del uploaded
+            with backend.copying():
+                return Tile(backend.to_host(field), misfit)
 
     def _with_halo(self, core: Core) -> tuple[Region, tuple[slice, ...]]:
         """What to read, and what to keep of its result."""
@@ -164,7 +174,8 @@ def tile_bytes(
     backend = get_backend(request.device)
     solving = peak_bytes(backend, request.optics, request.method, (shape[0], *tile), request.dtype)
     waiting = 4 * shape[0] * (math.prod(tile) + math.prod(core) * request.optics.upsample)
-    return int(_ALLOCATOR_SLACK * solving + waiting * (backend.name == "cpu"))
+    held = 4 * shape[0] * math.prod(tile) * backend.asynchronous  # its own upload
+    return int(_ALLOCATOR_SLACK * solving + waiting + held)
 
 
 def plan(

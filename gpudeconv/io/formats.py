@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, ArgumentTypeError, FileError
+from gpudeconv.backend import hide_broken_cupy
 from gpudeconv.io import plane_folder
 from gpudeconv.io.atomic import replacing
 from gpudeconv.io.planes import reading
@@ -119,6 +120,7 @@ def write(path: str | os.PathLike[str], stack: Stack | Sequence[Stack]) -> None:
         raise ArgumentError(f"{path} can hold one series only; use .ome.tif for several.")
     check_replaceable(path)
     if suffix.endswith(".zarr"):
+        hide_broken_cupy()
         from gpudeconv.io.zarr import write as writer
     elif suffix.startswith(".ome"):
         from gpudeconv.io.tiff_writers import write_ome as writer
@@ -156,6 +158,8 @@ def contents(path: Path) -> Contents:
             raise FileError(
                 f"Cannot read {path}: the known endings are {', '.join(READERS)} and .zarr."
             )
+        if module == "zarr":
+            hide_broken_cupy()
         try:
             reader = import_module(f"gpudeconv.io.{module}")
         except ModuleNotFoundError as error:
@@ -170,6 +174,7 @@ def contents(path: Path) -> Contents:
 
 
 def _lazy(stack: Stack) -> Stack:
+    hide_broken_cupy()
     import dask.array as da
 
     chunks = [1 if axis in "TC" else "auto" if axis == "Z" else -1 for axis in stack.axes]

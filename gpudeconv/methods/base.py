@@ -51,6 +51,7 @@ class Needs(NamedTuple):
     peak: float | None = None
     psf_scale: float = 1.0
     grain: float = 0.0
+    transforms: bool = False  # whether it calls `xp.fft` on the object
 
 
 @dataclass(frozen=True, repr=False)

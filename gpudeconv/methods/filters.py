@@ -97,7 +97,7 @@ class _Filter(Method):
         return shape, problem.backend.asarray(gains.astype(problem.dtype))
 
     def _needs(self) -> Needs:
-        return Needs((9, 2, 3), signed=True)
+        return Needs((9, 2, 3), signed=True, transforms=True)
 
 
 @dataclass(frozen=True, repr=False)

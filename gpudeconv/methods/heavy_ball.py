@@ -38,9 +38,9 @@ class HeavyBallRL(Method):
 
     def steps(self, problem: InverseProblem) -> Iterator[Array]:
         ahead, estimate = problem.start(), problem.empty()
-        memory = ahead.copy()
+        memory, descent = ahead.copy(), problem.bound_descent()
         for weights in ball_weights(LONG_STEP):
-            fields = [estimate, ahead, memory, problem.descent(ahead), problem.sensitivity]
+            fields = [estimate, ahead, memory, descent(ahead), problem.sensitivity]
             problem.backend.pointwise("heavy_ball_step", fields, *weights)
             yield estimate
 

@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpudeconv._errors import warn
-from gpudeconv.backend import Array
+from gpudeconv.backend import Array, numbers
 
 BLOCK = 3
 NO_DATA = "No voxel holds data: each is NaN, infinite or false in the mask."
@@ -36,18 +37,22 @@ class LevelAccumulator:
         """Returns the signal's block means."""
         signal = data - background
         xp.copyto(signal, 0, where=missing)
-        means, lowest = block_means(signal, BLOCK), float(signal.min())
-        self._block = max(self._block, float(means.max()) * whole_blocks)
-        self._highest, self._lowest = (
-            max(self._highest, float(signal.max())),
-            min(self._lowest, lowest),
-        )
-        if lowest < 0:
-            self._count += int((signal < 0).sum())
-            self._below -= float(xp.minimum(signal, 0, out=signal).sum(dtype=np.float64))
-        least = background if isinstance(background, float) else float(background.min())
+        means, uniform = block_means(signal, BLOCK), isinstance(background, float)
+        found = [
+            means.max(),
+            signal.max(),
+            signal.min(),
+            xp.count_nonzero(signal < 0),
+            (data < 0).any(),
+        ]
+        found.append(xp.minimum(signal, 0, out=signal).sum(dtype=np.float64))
+        block, highest, lowest, count, negative, below = numbers(xp, found)
+        least = background if uniform else float(background.min())
+        self._block = max(self._block, block * whole_blocks)
+        self._highest, self._lowest = max(self._highest, highest), min(self._lowest, lowest)
+        self._count, self._below = self._count + int(count), self._below - below
         self._background = min(self._background, least)
-        self._negative |= least < 0 or (lowest < 0 and bool((data < 0).any()))
+        self._negative |= least < 0 or (lowest < 0 and bool(negative))
         return means
 
     def levels(self) -> Levels:
@@ -104,6 +109,15 @@ def block_means(field: Array, side: int) -> Array:
             total += field[(*before, slice(first, end, size))] / size
         field = total
     return field
+
+
+def brightest_neighbour(xp: Any, field: Array) -> Array:
+    """Of the 26 around each voxel. Outside there is no light."""
+    padded, found = xp.pad(field, [(0, 0), *[(1, 1)] * 3]), xp.zeros(field.shape, field.dtype)
+    for corner in set(product(range(3), repeat=3)) - {(1, 1, 1)}:
+        window = (slice(k, k + size) for k, size in zip(corner, field.shape[1:], strict=True))
+        xp.maximum(found, padded[(slice(None), *window)], out=found)
+    return found
 
 
 def noise_deviation(xp: Any, field: Array, axes: Sequence[int]) -> float:

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpudeconv import _checks
-from gpudeconv.backend import TINY, Array, Backend, Grid
+from gpudeconv.backend import TINY, Array, Backend, Grid, channel_sums
 from gpudeconv.operators import Blur, Frame, LinearMap, interior, object_shape
+from gpudeconv.operators.base import is_bindable
 from gpudeconv.operators.custom import object_domain
 from gpudeconv.regularisers import (
     PENALISERS,
@@ -175,7 +177,7 @@ class InverseProblem(Problem):
     def coverage(self) -> float:
         """How many times over a voxel is recorded, as by several views; at least once."""
         inside = self.sensitivity[interior(self.blur.axes)]
-        return max(round(float(inside.mean(dtype=np.float64)), 1), 1.0)
+        return max(round(float(channel_sums(inside).sum()) / inside.size, 1), 1.0)
 
     def step_limits(self) -> Any:
         """1, but less for the wide samples of the margin, whose gradient is too large a step."""
@@ -238,13 +240,19 @@ class InverseProblem(Problem):
         Like every result of the operator, it lasts until the operator's next call.
         """
         pointwise, xp = self.backend.pointwise, self.backend.xp
+        if (
+            beta is None
+            and self._pattern is None
+            and (fused := getattr(self.blur, "descent", None))
+        ):
+            return fused(estimate, self.data, self._level, self._floor)
         blurred = self.blur.forward(estimate)
         if self._pattern is not None:
-            blurred += self._pattern
+            self.backend.enqueue(xp.add, blurred, self._pattern, blurred)
         if beta is not None:
             if self._deviance is None:
                 self._deviance = xp.empty((1, *self.data.shape[1:]), self.dtype)
-            self._deviance.fill(0)
+            self.backend.enqueue(self._deviance.fill, 0)
             pointwise(
                 "add_deviance", [self._deviance, blurred, self.data], self._level, self._floor
             )
@@ -252,6 +260,11 @@ class InverseProblem(Problem):
         if beta is not None:
             pointwise("weigh", [blurred, self._deviance, self.data], beta, True)
         return self.blur.adjoint(blurred)
+
+    def bound_descent(self, beta: float | None = None) -> Callable[[Array], Array]:
+        """`descent`, for a loop that calls it on the same few arrays."""
+        descent = partial(self.descent, beta=beta)
+        return self.backend.bound(descent) if is_bindable(self.blur) else descent
 
     def robust_sensitivity(self, out: Array, scratch: Array, beta: float) -> None:
         """The adjoint of the robust weights of the last `descent`. `scratch` is like the data."""
@@ -267,10 +280,7 @@ class InverseProblem(Problem):
 
     def channel_means(self) -> Array:
         """Of the data less the background, shaped to broadcast."""
-        totals, counts = (
-            array.sum(axis=(1, 2, 3), dtype=np.float64, keepdims=True)
-            for array in (self.signal(), self.data >= 0)
-        )
+        totals, counts = channel_sums(self.signal()), channel_sums(self.data >= 0)
         return (totals / self.xp.maximum(counts, 1)).astype(self.dtype)
 
     def mean_start(self) -> Array:
@@ -286,10 +296,11 @@ class InverseProblem(Problem):
         return start
 
     def start(self) -> Array:
-        xp, count = self.xp, max(int((self.data >= 0).sum()), 1)
-        least = 1e-3 * float(xp.maximum(self.data, 0).sum(dtype=np.float64)) / count
+        xp = self.xp
+        total, count = (channel_sums(f).sum() for f in (xp.maximum(self.data, 0), self.data >= 0))
+        least = xp.maximum(1e-3 * total / xp.maximum(count, 1), TINY).astype(self.dtype)
         start = self.mean_start()
-        return xp.maximum(start, max(least, TINY), out=start)
+        return xp.maximum(start, least, out=start)
 
     def image_start(self) -> Array:
         """The image itself, with missing planes interpolated linearly."""

@@ -163,6 +163,11 @@ class RegularisedRL(Method):
         """Minimise Richardson-Lucy's surrogate plus the regulariser, then extrapolate."""
         pointwise, root = problem.backend.pointwise, self._on_root
         diffusion = self._smoother(problem)
+        if self._fuses(problem):
+            weights = ((momentum, 1.0, 1.0) for momentum in momenta)
+            yield from self._fused(
+                problem, diffusion, estimate.copy(), estimate, estimate, weights, lag
+            )
         ahead, spare, source = estimate.copy(), problem.empty(), problem.empty()
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
         for step, momentum in enumerate(momenta):
@@ -180,15 +185,50 @@ class RegularisedRL(Method):
         """As `_majorised`, with the steps of a heavy ball."""
         pointwise, root = problem.backend.pointwise, self._on_root
         ahead, diffusion = problem.start() if start is None else start, self._smoother(problem)
-        memory, estimate, source = ahead.copy(), problem.empty(), problem.empty()
+        memory, estimate = ahead.copy(), problem.empty()
+        weights = ball_weights(self.step_size or 1.0, head_start)
+        if self._fuses(problem):
+            yield from self._fused(
+                problem, diffusion, ahead, estimate, memory, weights, self._BALL_LAG
+            )
+        source = problem.empty()
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
-        for step, weights in enumerate(ball_weights(self.step_size or 1.0, head_start)):
+        for step, each in enumerate(weights):
             descent = problem.descent(ahead, self._beta)
             pointwise("poisson_system", [source, ahead, descent, weight], root)
             if step % self._BALL_LAG == 0:
                 diffusion.update_diffusivity(ahead, estimate)
             diffusion.relax(ahead, estimate, weight, source, rule, *self._relaxation)
-            pointwise("roll", [estimate, ahead, memory], *weights, root)
+            pointwise("roll", [estimate, ahead, memory], *each, root)
+            yield estimate
+
+    def _fuses(self, problem: InverseProblem) -> bool:
+        return problem.backend.fuses_steps and not self.regulariser and self.sweeps == 1
+
+    def _fused(
+        self,
+        problem: InverseProblem,
+        diffusion: Smoother,
+        ahead: Array,
+        estimate: Array,
+        memory: Array,
+        weights: Iterator[tuple[float, float, float]],
+        lag: int,
+    ) -> Iterator[Array]:
+        """The steps of the two above, each in one pass. It never ends."""
+        assert isinstance(diffusion, Diffusion)
+        backend, root, spare = problem.backend, self._on_root, problem.empty()
+        scratch = problem.empty() if memory is estimate else estimate
+        descent, update = problem.bound_descent(self._beta), diffusion.update_diffusivity
+        update = backend.bound(update) if diffusion.bindable else update
+        rule = Rule.POISSON_ROOT if root else Rule.POISSON
+        for step, each in enumerate(weights):
+            if step % lag == 0:
+                update(backend.xp.sqrt(ahead, out=spare) if root else ahead, scratch)
+            fields, settings = (spare, ahead, estimate, memory), (*self._relaxation[:2], *each)
+            arrays = diffusion.tensor, problem.sensitivity, descent(ahead)
+            backend.accelerated_sweep(fields, *arrays, problem.grid, rule, settings)
+            ahead, spare = spare, ahead
             yield estimate
 
     @property

@@ -82,9 +82,9 @@ class RichardsonLucy(Method):
 
     def _accelerated(self, problem: InverseProblem) -> Iterator[Array]:
         estimate = problem.start()
-        ahead = estimate.copy()
+        ahead, descent = estimate.copy(), problem.bound_descent()
         for momentum in momenta():
-            fields = [estimate, ahead, problem.descent(ahead), problem.sensitivity]
+            fields = [estimate, ahead, descent(ahead), problem.sensitivity]
             problem.backend.pointwise("accelerated_step", fields, momentum)
             yield estimate
 

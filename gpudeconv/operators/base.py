@@ -26,6 +26,11 @@ class LinearMap(Protocol):
     def adjoint(self, field: Array) -> Array: ...
 
 
+def is_bindable(blur: LinearMap) -> bool:
+    """Whether it says that `Backend.bound` may be used on it."""
+    return getattr(blur, "bindable", False)
+
+
 class Frame(NamedTuple):
     """What an operator is made for."""
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from gpudeconv.backend import Array, Axis, Backend
-from gpudeconv.operators.base import Blur, Cells, Frame, object_shape
+from gpudeconv.operators.base import Blur, Cells, Frame, is_bindable, object_shape
 from gpudeconv.operators.binning import Bins
 from gpudeconv.operators.margins import graded
 from gpudeconv.operators.separable import Separable, Steps, interpolation, transposed
@@ -167,6 +167,7 @@ class _Shell:
 
         own, pads = _coarse_frame(frame, factor, blur)
         self._blur = blur.operator(backend, own)
+        self.bindable = is_bindable(self._blur)
         down: list = []
         up: list = []
         for index, pad in enumerate(pads, 1):
@@ -201,17 +202,18 @@ class Cone:
         self._core = model.core.operator(backend, frame)
         self.axes = self._core.axes
         self._shells = [_Shell(backend, *shell, frame, self.axes) for shell in model.shells]
+        self._backend = backend
+        self.bindable = is_bindable(self._core) and all(shell.bindable for shell in self._shells)
 
     def forward(self, field: Array) -> Array:
         far = [shell.forward(field) for shell in self._shells]  # before the core overwrites `field`
-        return _added(self._core.forward(field), far)
+        return self._added(self._core.forward(field), far)
 
     def adjoint(self, field: Array) -> Array:
         far = [shell.adjoint(field) for shell in self._shells]
-        return _added(self._core.adjoint(field), far)
+        return self._added(self._core.adjoint(field), far)
 
-
-def _added(total: Array, terms: Sequence[Array]) -> Array:
-    for term in terms:
-        total += term
-    return total
+    def _added(self, total: Array, terms: Sequence[Array]) -> Array:
+        for term in terms:
+            self._backend.enqueue(self._backend.xp.add, total, term, total)
+        return total

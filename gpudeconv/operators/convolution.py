@@ -48,6 +48,8 @@ class UniformBlur(Blur):
 class Convolution:
     """Convolve with a (z, y, x) kernel, and keep every `upsample`-th plane of the field of view."""
 
+    bindable = True
+
     def __init__(
         self,
         backend: Backend,
@@ -61,3 +63,4 @@ class Convolution:
         self.axes = Frame(data_shape, dtype, boundary, upsample, cells=cells).axes(kernel.shape)
         convolver = backend.convolver(kernel[None], self.axes, data_shape[0], dtype)
         self.forward, self.adjoint = convolver.forward, convolver.adjoint
+        self.descent = getattr(convolver, "descent", None)

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 from gpudeconv._errors import ArgumentError, DataWarning, warn
-from gpudeconv.backend import get_backend, limits, threads
+from gpudeconv.backend import get_backend, hide_broken_cupy, limits, threads
 from gpudeconv.backend.cuda import probe
 from gpudeconv.execution.request import SHARE_OF_FREE_MEMORY
 from gpudeconv.execution.tiling import Tile
@@ -39,6 +39,7 @@ def executor_for(settings: Settings) -> Iterator[Executor]:
     if settings.scheduler is None:
         yield Local(settings)
         return
+    hide_broken_cupy()
     try:
         from distributed import Client
     except ImportError:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, warn
-from gpudeconv.backend import is_device_array
+from gpudeconv.backend import adopted, is_device_array
 from gpudeconv.operators.measuring import widths
 from gpudeconv.operators.regridding import resample
 
@@ -104,7 +104,9 @@ class PSF:
 
 
 def _normalised(data: Any) -> np.ndarray:
-    values = _checks.real_array("psf", data.get() if is_device_array(data) else data)
+    values = _checks.real_array(
+        "psf", data.get() if is_device_array(data := adopted(data)) else data
+    )
     if values.ndim not in (2, 3):
         raise ArgumentError(
             f"The PSF has {values.ndim} axes (shape {values.shape}); give (z, y, x) or (y, x)."

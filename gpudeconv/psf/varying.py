@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
-from gpudeconv.backend import is_device_array
+from gpudeconv.backend import adopted, is_device_array
 from gpudeconv.operators import Blur, VaryingBlur
 from gpudeconv.operators.cone import ConeBlur
 from gpudeconv.operators.mixtures import GridMixture, SizeMixture, low_rank
@@ -53,7 +53,10 @@ def varying_blur(
 def finite_array(name: str, value: Any) -> np.ndarray:
     """A read-only float64 copy on the host."""
     array = np.array(
-        _checks.real_array(name, value.get() if is_device_array(value) else value), "d"
+        _checks.real_array(
+            name, value.get() if is_device_array(value := adopted(value)) else value
+        ),
+        "d",
     )
     if not array.size or not np.isfinite(array).all():
         raise ArgumentError(

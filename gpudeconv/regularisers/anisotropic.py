@@ -8,6 +8,8 @@ STRUCTURES = ("fibre", "edge")
 
 
 class AnisotropicDiffusion(Diffusion):
+    bindable = True
+
     def __init__(
         self,
         backend: Backend,

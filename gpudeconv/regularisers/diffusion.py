@@ -48,6 +48,8 @@ class Smoother(ABC):
 class Diffusion(Smoother):
     """A = div(D grad), with one D for all channels."""
 
+    bindable = False  # whether `Backend.bound` may be used on `update_diffusivity`
+
     def __init__(self, backend: Backend, grid: Grid, tensor: Array) -> None:
         self.backend, self.grid, self.tensor = backend, grid, tensor
 

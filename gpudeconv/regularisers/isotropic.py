@@ -42,6 +42,7 @@ class IsotropicDiffusion(Diffusion):
         sizes = zip(self.grid.inverse_spacing, tensor.shape[1:], strict=True)
         rate = sum(2 * k * k for k, size in sizes if size > 1)
         return rate * smoothed(backend, tensor, [taps] * 3, self.grid)
+        self.bindable = not self._inner
 
     def update_diffusivity(self, field: Array, scratch: Array) -> None:
         if self._inner:

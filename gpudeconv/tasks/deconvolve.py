@@ -128,9 +128,9 @@ def deconvolve(
         return lazy.restored(request, source, _prepare_tiles)
 
     layout, backend = Layout.of(source.image, channel_axis), get_backend(request.device)
-    source = inspected(request, source)
-    method = choose_settings(request, source)
     with backend.active():
+        source = inspected(request, source)
+        method = choose_settings(request, source)
         chunk = source.whole(backend)
         recording = Recording.of(backend, request.optics, chunk, request.dtype)
         problem, blank = recording.into_problem(method), chunk.blank

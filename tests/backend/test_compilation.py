@@ -67,10 +67,6 @@ def test_each_file_compiles_alone_with_nvcc(file, tmp_path):
 
 
 def test_launch_code_and_kernels_agree_on_block_shapes():
-    defined = dict(
-        re.findall(
-            r"#define (\w+) (\d+)\b", sources.source("stencil.cuh") + sources.source("smoothing.cu")
-        )
-    )
-    for name in ("BLOCK", "TILE_X", "TILE_Y", "MARCH", "ROWS"):
+    defined = dict(re.findall(r"#define (\w+) (\d+)\b", "".join(map(sources.source, FILES))))
+    for name in ("BLOCK", "TILE_X", "TILE_Y", "MARCH", "ROWS", "RUN"):
         assert int(defined[name]) == getattr(launch, name)

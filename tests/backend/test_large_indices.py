@@ -62,6 +62,6 @@ def test_gather_reaches_the_last_voxels(ledger, rng):
     get_backend("cuda")
     ledger.blocks = lambda count: (count - 1, count)
     convolution._gather(
-        out, source, [convolution._table(np.arange(n), np.arange(n), n) for n in SHAPE]
+        out, source, [convolution._table(np.arange(n), np.arange(n), n) for n in SHAPE[1:]]
     )
     np.testing.assert_array_equal(out.values[-1, -8:, -32:], values[-1, -8:, -32:])

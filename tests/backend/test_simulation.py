@@ -79,6 +79,8 @@ def test_calls_are_checked_against_the_wheel(ledger):
     cufft = wheel.resolve("cupy.cuda.cufft")
     assert (cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE) == (device.FORWARD, device.INVERSE)
     assert "ALLOC_FAILED" in str(cufft.CuFFTError(2))
+    assert "INTERNAL_ERROR" in str(error := cufft.CuFFTError(5))
+    assert error.result == 5
     assert "INVALID_SIZE" in str(cufft.CuFFTError(8))
     assert wheel.resolve("cupy.cuda.runtime.CUDARuntimeError")(100).status == 100
 

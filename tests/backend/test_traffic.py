@@ -8,9 +8,12 @@ import pytest
 
 import gpudeconv as gd
 from gpudeconv.backend.cuda import convolution, launch, probe
+from gpudeconv.diagnostics import phantoms
+from gpudeconv.execution.instrument import Instrument
 from gpudeconv.methods import InverseProblem
-from gpudeconv.operators import Frame
 from tests import scenes
+from tests.simulation import device
+from tests.simulation.stubbed import stub_kernels
 
 
 def counts_in_the_loop(ledger, image, psf, method, **options):
@@ -49,39 +52,83 @@ def test_plans_are_made_once_and_everything_is_released(ledger, method):
         assert (ledger.live_bytes, ledger.live_plans) == (0, 0)
     finally:
         gc.enable()
-    assert ledger.counts["plans"] - before == 2
+    assert (
+        ledger.counts["plans"] - before == 4
+    )  # a pair for the object's planes, one for the data's
+
+
+DEFAULT = gd.AnisotropicRL(9, step_size=3.2)._completed()
+
+
+def traffic(ledger, monkeypatch, method, shape, sigmas):
+    """An iteration's launches, and its bytes and the least bytes for each voxel of the object."""
+    ledger.blocks = lambda count: (0, 0)  # only the counting matters here
+    monkeypatch.setattr(probe, "_trial", lambda index: None)
+    monkeypatch.setattr(
+        device.scipy.fft, "rfftn", lambda a, s: np.zeros((len(a), s[0], s[1] // 2 + 1), "c8")
+    )
+    monkeypatch.setattr(InverseProblem, "start", lambda problem: problem.empty())
+    psf, steps = gd.psf.gaussian(sigmas), method.iterations - 1
+    counts = counts_in_the_loop(ledger, np.ones(shape, np.float32), psf, method)
+    optics = Instrument.of(psf, shape, "open", 1, None)
+    axes = optics.blur.axes(optics.frame((1, *(1, *shape)[-3:]), np.dtype("f4")))
+    voxels, z = math.prod(axis.object_size for axis in axes), axes[0]
+    # Blocks also read halos. They are counted as if no cache held them.
+    ring = (launch.TILE_X + 2) * (launch.TILE_Y + 2) / launch.BLOCK - 1
+    ends = 2 / min(launch.MARCH, z.object_size) * (z.object_size > 1)
+    halo = counts["accelerated_tensor"] * (6 * ring + (4 + ring) * ends)
+    halo += counts["smooth_planes"] * 12 / (launch.ROWS * launch.TILE_Y)
+    moved = (counts["bytes"] / voxels + 4 * halo) / steps
+
+    # The least: each stage reads its inputs and writes its outputs once, and no padding is a plane.
+    plane = math.prod(convolution.plane_shape(axes)) / voxels
+    planes = z.object_size + z.data_size
+    convolving = plane * (2 * 2 * planes + planes + z.taps)  # two passes a transform, and along z
+    least = 2 * convolving + 3 * math.prod(shape) / voxels + 6  # the residual, and the update
+    if method.name == "irarrl":  # the sweep reads D; 7 Gaussians, J and D are made now and then
+        least += 6 + (7 * 2 + 7 + 12) / steps
+    return counts["launches"] / steps, moved, 4 * least
 
 
 @pytest.mark.parametrize(
-    ("method", "size", "documented"),
+    ("method", "shape", "documented"),
     [
-        (gd.RichardsonLucy(6), 256, (10, 99, 87)),
-        (gd.RichardsonLucy(6), 251, (12, 118, 89)),
-        (gd.AnisotropicRL(6)._completed(), 256, (15.2, 200, 137)),
-        (gd.AnisotropicRL(6)._completed(), 251, (17.2, 219, 139)),
+        (gd.RichardsonLucy(2), (64, 256, 256), ()),
+        (gd.RichardsonLucy(2), (50, 251, 257), ()),
+        (DEFAULT, (64, 256, 256), ()),
+        (DEFAULT, (50, 251, 257), ()),
     ],
 )
-def test_launches_and_bytes_are_as_documented(ledger, monkeypatch, method, size, documented):
-    ledger.blocks = lambda count: (0, 0)  # only the counting matters here
-    monkeypatch.setattr(probe, "_trial", lambda index: None)
-    monkeypatch.setattr(InverseProblem, "start", lambda problem: problem.empty())
-    shape, taps = (64, size, size), (33, 25, 25)
-    counts = counts_in_the_loop(ledger, np.ones(shape, np.float32), np.ones(taps), method)
-    axes = Frame((1, *shape), np.float32, "open").axes(taps)
-    voxels = math.prod(axis.object_size for axis in axes)
-    grid = math.prod(convolution.transform_shape(axes)) / voxels
-    # Blocks also read halos. They are counted as if no cache held them.
-    ring = (launch.TILE_X + 2) * (launch.TILE_Y + 2) / launch.BLOCK - 1
-    halo = counts["jacobi_tensor"] * (6 * ring + (4 + ring) * 2 / launch.MARCH)
-    halo += counts["smooth_planes"] * 12 / (launch.ROWS * launch.TILE_Y)
-    moved = (counts["bytes"] / voxels + 4 * halo) / 5
+def test_launches_and_bytes_are_as_documented(ledger, monkeypatch, method, shape, documented):
+    launches, moved, least = traffic(ledger, monkeypatch, method, shape, (4, 3, 3))
+    assert (round(launches, 1), round(moved), round(least)) == documented
 
-    # The least: each stage of the method reads its inputs and writes its outputs once.
-    data = math.prod(shape) / voxels
-    least = 4 * (grid * (4 * 2 + 2 * 3) + 3 * data + 6)  # transforms, products, residual, update
-    if method.name == "irarrl":  # the sweep reads D; 7 Gaussians, J and D are made every 5th time
-        least += 4 * (6 + (7 * 2 + 7 + 12) / 5)
-    assert (counts["launches"] / 5, round(moved), round(least)) == documented
-    # A size that the transform cannot take as it is costs a copy in and a copy out besides.
-    copies = 2 * 4 * (1 + grid) * (grid > 1)
-    assert moved - copies <= 1.5 * least
+
+@pytest.mark.parametrize("shape", [(301, 517), (9, 100, 131), (33, 97, 64), (120, 40, 200)])
+@pytest.mark.parametrize(
+    "method", [gd.RichardsonLucy(2), gd.AnisotropicRL(6)._completed(), DEFAULT]
+)
+def test_bytes_stay_near_the_least_at_any_size(ledger, monkeypatch, method, shape):
+    _, moved, least = traffic(ledger, monkeypatch, method, shape, (2.5, 1.5, 1.5)[-len(shape) :])
+    assert least < moved < 1.3 * least
+
+
+@pytest.mark.parametrize("modality", ["confocal", "widefield"])
+@pytest.mark.filterwarnings("ignore::gpudeconv.DataWarning")
+def test_fitting_and_tuning_read_back_only_a_few_numbers(ledger, monkeypatch, modality):
+    rng, shape, psf = np.random.default_rng(0), (12, 40, 40), scenes.gaussian_psf((1.5, 1.5, 1.5))
+    image = phantoms.record(phantoms.filaments(phantoms.field_for(shape, psf), rng), psf, 100, rng)[
+        0
+    ]
+    optics = {"voxel_size": (0.3, 0.12, 0.12), "na": 1.2, "emission": 520, "immersion": "oil"}
+
+    def restore(where):
+        fit = gd.psf.fit(image, getattr(gd.psf, modality), **optics, device=where)
+        return gd.deconvolve(image, fit.psf, device=where)
+
+    expected = restore("cpu")
+    stub_kernels(monkeypatch)
+    assert phantoms.signal_to_error(restore("cuda"), expected) > 40
+    assert ledger.fetched.pop() == image.size
+    assert len(ledger.fetched) <= 60
+    assert max(ledger.fetched) <= 30

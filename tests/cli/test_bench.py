@@ -11,7 +11,10 @@ def test_with_a_gpu(command, ledger):
         assert row["speedup"] == row["cpu_seconds"] / row["gpu_seconds"]
         assert 0 < row["parity_error"] < 1e-4
     assert ledger.counts["waits"] == 6  # or a time would be that of the launches alone
-    assert "speed-up" in command(*SMALL).out
+    assert report["default_call"]["parity_error"] < 1e-3
+    table = command(*SMALL).out
+    for words in ("speed-up", "whole default call", "numpy", "Simulated GPU", "CUDA 13.0"):
+        assert words in table
 
 
 def test_without_a_gpu_it_says_why(command, monkeypatch, ledger):

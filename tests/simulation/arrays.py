@@ -10,11 +10,26 @@ from types import SimpleNamespace
 import numpy as np
 
 from tests.simulation import wheel
+from tests.simulation.streams import PinnedPool, Stream
 
 GUARD = 64  # poisoned elements on each side of an allocation
 
 
 class OutOfMemoryError(MemoryError):
+    pass
+
+
+class StatusError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"CUDA's error {status}")
+        self.status = status
+
+
+class CUDARuntimeError(StatusError):
+    pass
+
+
+class CUDADriverError(StatusError):
     pass
 
 
@@ -24,26 +39,56 @@ class Ledger:
         self.live_bytes = self.peak_bytes = self.live_plans = 0
         self.capacity = 2**34
         self.blocks = None
+        self.pooled = 0  # bytes that the pool keeps, which the driver cannot hand out
+        self.contexts = set()  # the devices that this process has opened
+        self.refusals = {}  # the status with which a device refuses to be opened
+        self.fetched = []  # the elements of each blocking download
+        self.plan_shapes = []
+        self.longest_sum = 0  # the most elements that one block has had to reduce
+        self.pinned = PinnedPool()
         self._thread = threading.local()
+
+    def set_device(self, index):
+        """Since CUDA 12, cudaSetDevice opens the device's context."""
+        if index in self.refusals:
+            raise CUDARuntimeError(self.refusals[index])
+        self.contexts.add(index)
+        self._thread.device = index
+
+    @property
+    def has_context(self):
+        return hasattr(self._thread, "device")
+
+    @property
+    def driver_bytes(self):
+        return self.capacity - self.live_bytes - self.pooled
+
+    @property
+    def streams(self):
+        """The current one is the last."""
+        return vars(self._thread).setdefault("streams", [Stream(self)])
 
     @property
     def current(self):
         return getattr(self._thread, "device", 0)
 
-    @current.setter
-    def current(self, index):
-        self._thread.device = index
-
     def claim(self, memory):
         if self.live_bytes + memory.nbytes > self.capacity:
             raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
+        self.set_device(self.current)
+        self.pooled = max(self.pooled - memory.nbytes, 0)
         self.counts["allocations"] += 1
         self.live_bytes += memory.nbytes
         self.peak_bytes = max(self.peak_bytes, self.live_bytes)
         weakref.finalize(memory, self._release, memory.nbytes)
 
+    def fetch(self, size):
+        self.counts["downloads"] += 1
+        self.fetched.append(size)
+
     def _release(self, size):
         self.live_bytes -= size
+        self.pooled += size
 
 
 def allocate(ledger, shape, dtype):
@@ -92,6 +137,7 @@ def apply(ledger, function, arguments, keywords):
         raise ValueError("The array's device is not the current device")
     ledger.counts["launches"] += 1
     ledger.counts["bytes"] += sum(array.nbytes for array in inputs)
+    _count_reduction(ledger, function, inputs, result)
     if result is None:
         return None
     for array in inputs:
@@ -100,6 +146,16 @@ def apply(ledger, function, arguments, keywords):
     out = allocate(ledger, np.shape(result), np.asarray(result).dtype)
     out.values[...] = result
     return out
+
+
+def _count_reduction(ledger, function, inputs, result):
+    """CuPy gives each result one block, unless CUB can take a whole contiguous array."""
+    name = getattr(function, "__name__", "")
+    if name in ("sum", "mean", "any", "all", "max", "min"):
+        if np.ndim(result) or not inputs[0].flags.c_contiguous:
+            ledger.longest_sum = max(ledger.longest_sum, inputs[0].size // np.size(result))
+    elif name in ("nonzero", "quantile"):  # these read a count or a check back
+        ledger.fetch(1)
 
 
 class ndarray:
@@ -136,9 +192,24 @@ class ndarray:
     def __getitem__(self, index):
         return apply(self.ledger, operator.getitem, (self, index), {})
 
-    def get(self):
-        self.ledger.counts["downloads"] += 1
-        return self.values.copy()
+    def get(self, out=None, blocking=True):
+        wheel.check("cupy.ndarray.get", (self,), {"out": out, "blocking": blocking})
+        before = self.ledger.current
+        for index in (self.device.id, before):
+            self.ledger.set_device(index)
+        if blocking:
+            self.ledger.fetch(self.size)
+            return self.values.copy()
+        self.ledger.streams[-1].fetch(out, self.values)
+        return out
+
+    def tolist(self):
+        return self.get().tolist()
+
+    def set(self, arr):
+        wheel.check("cupy.ndarray.set", (self, arr), {})
+        self.ledger.counts["uploads"] += 1
+        self.ledger.streams[-1].send(self.values, arr)
 
 
 def _operator(name):

@@ -1,20 +1,26 @@
 """A stand-in for the cupy and cupyx modules, with two simulated GPUs."""
 
+import threading
 import types
 import weakref
-from contextlib import contextmanager
 
 import numpy as np
 import scipy.fft
 
 from tests.simulation import arrays, emulator, wheel
 from tests.simulation.arrays import allocate, apply, ndarray
+from tests.simulation.streams import Stream
 
 FORWARD, INVERSE = -1, 1
 
 
+CODE_BYTES = 1000  # that the driver needs to load a kernel, ours or cuFFT's
+
+
 class CuFFTError(RuntimeError):
-    pass
+    def __init__(self, result):
+        super().__init__({5: "CUFFT_INTERNAL_ERROR", 8: "CUFFT_INVALID_SIZE"}.get(result, result))
+        self.result = result
 
 
 class Plan:
@@ -23,12 +29,15 @@ class Plan:
     def __init__(self, ledger, a, shape, axes, value_type):
         if not a.flags.c_contiguous or a.flags.f_contiguous:
             raise ValueError("C2R/R2C PlanNd for F-order arrays is not supported")
-        assert axes == tuple(range(a.ndim))
+        assert axes == tuple(range(a.ndim - len(shape), a.ndim))
         assert a.dtype.kind == {"R2C": "f", "C2R": "c"}[value_type]
+        if ledger.driver_bytes < CODE_BYTES:
+            raise CuFFTError(5)
         self.ledger, self.shape, self.forward = ledger, tuple(shape), value_type == "R2C"
         self.input = a.shape, a.dtype
         self.work_area = allocate(ledger, a.shape, a.dtype)
         ledger.counts["plans"] += 1
+        ledger.plan_shapes.append((*a.shape[: -len(shape)], *shape))
         ledger.live_plans += 1
         weakref.finalize(self, lambda: setattr(ledger, "live_plans", ledger.live_plans - 1))
 
@@ -38,14 +47,36 @@ class Plan:
         assert a.flags.c_contiguous
         assert out.flags.c_contiguous
         assert direction == (FORWARD if self.forward else INVERSE)
+        assert (a if self.forward else out).values.ctypes.data % (2 * out.values.real.itemsize) == 0
         if self.forward:
-            result = scipy.fft.rfftn(a.values)
+            result = scipy.fft.rfftn(a.values, self.shape)
         else:
             result = scipy.fft.irfftn(a.values, self.shape, norm="forward")
             a.values.fill(np.nan)
         assert (out.shape, out.dtype) == (result.shape, result.dtype)
         out.values[...] = result
-        self.ledger.counts.update(launches=1, bytes=a.nbytes + out.nbytes)
+        # It makes one pass an axis.
+        self.ledger.counts.update(launches=1, bytes=len(self.shape) * (a.nbytes + out.nbytes))
+
+
+class PlanCache(threading.local):
+    """That of `cupy.fft`: 16 plans a thread, of any size."""
+
+    def __init__(self):
+        self.plans = {}
+
+    def __iter__(self):
+        return iter(self.plans.items())
+
+    def __delitem__(self, key):
+        wheel.check("cupy.fft._cache.PlanCache.__delitem__")
+        del self.plans[key]
+
+    def use(self, ledger, key, shape, dtype):
+        if key not in self.plans:
+            self.plans[key] = allocate(ledger, shape, dtype)
+        if len(self.plans) > 16:
+            del self[next(iter(self.plans))]
 
 
 def modules(ledger):
@@ -76,9 +107,13 @@ def modules(ledger):
     def asarray(a, dtype=None):
         if isinstance(a, ndarray) and a.device.id == ledger.current:
             return a if dtype in (None, a.dtype) else a.astype(dtype)
+        if hasattr(a, "__cuda_array_interface__"):
+            return asarray(a.memory, dtype)
         ledger.counts["uploads"] += 1
         values = np.asarray(a.values if isinstance(a, ndarray) else a, dtype)
         out = allocate(ledger, values.shape, values.dtype)
+        if not isinstance(a, ndarray):
+            ledger.pinned.empty(values.shape, values.dtype)  # it is staged whole
         out.values[...] = values
         return out
 
@@ -88,7 +123,12 @@ def modules(ledger):
         return out
 
     def raw_kernel(code, name, options=()):
+        loaded = set()
+
         def launch(grid, block, arguments):
+            if ledger.current not in loaded and ledger.driver_bytes < CODE_BYTES:
+                raise arrays.CUDADriverError(2)
+            loaded.add(ledger.current)
             on_device = [a for a in arguments if isinstance(a, ndarray)]
             for argument in arguments:
                 if not isinstance(argument, ndarray | np.generic):
@@ -105,31 +145,38 @@ def modules(ledger):
 
     def free_bytes():
         wheel.check("cupy.cuda.MemoryPool.free_bytes")
-        return 0
+        return ledger.pooled
+
+    def free_all_blocks():
+        wheel.check("cupy.cuda.MemoryPool.free_all_blocks")
+        ledger.pooled = 0
+
+    def from_dlpack(array):
+        for index in (array.__dlpack_device__()[1], ledger.current):
+            ledger.set_device(index)
+        return array.__dlpack__()
+
+    def transform(name):
+        def call(a, s, axes):
+            result = apply(ledger, getattr(np.fft, name), (a, s, axes), {})
+            plan_cache.use(ledger, (name, a.shape, s), (len(a), *s), a.values.real.dtype)
+            return result
+
+        return call
 
     class Device:
         def __init__(self, device):
-            self._active = contextmanager(self._switch)
             self.id = device
 
-        def _switch(self):
-            before, ledger.current = ledger.current, self.id
-            try:
-                yield
-            finally:
-                ledger.current = before
-
         def __enter__(self):
-            self._context = self._active()
-            return self._context.__enter__()
+            self._before = ledger.current
+            ledger.set_device(self.id)
 
         def __exit__(self, *error):
-            return self._context.__exit__(*error)
+            ledger.set_device(self._before)
 
-        def synchronize(self):
-            wheel.check("cupy.cuda.Device.synchronize")
-            ledger.counts["waits"] += 1
-
+    pool = types.SimpleNamespace(free_bytes=free_bytes, free_all_blocks=free_all_blocks)
+    plan_cache = PlanCache()
     module(
         "cupy",
         __version__="simulated",
@@ -139,7 +186,8 @@ def modules(ledger):
         empty=lambda shape, dtype=float: allocate(ledger, shape, dtype),
         empty_like=lambda a: allocate(ledger, a.shape, a.dtype),
         RawKernel=raw_kernel,
-        get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=free_bytes),
+        get_default_memory_pool=lambda: pool,
+        from_dlpack=from_dlpack,
     )
 
     def missing(name):
@@ -149,12 +197,19 @@ def modules(ledger):
         return from_numpy(name)
 
     made["cupy"].__getattr__ = missing
-    transforms = {
-        name: lambda *a, name=name, **k: apply(ledger, getattr(np.fft, name), a, k)
-        for name in ("rfftn", "irfftn")
-    }
-    module("cupy.fft", **transforms)
-    module("cupy.cuda", Device=Device)
+    config = types.SimpleNamespace(get_plan_cache=lambda: plan_cache)
+    module("cupy.fft", rfftn=transform("rfftn"), irfftn=transform("irfftn"), config=config)
+    module(
+        "cupy.cuda",
+        Device=Device,
+        Stream=lambda non_blocking: Stream(ledger, non_blocking),
+        get_current_stream=lambda: ledger.streams[-1],
+    )
+    module(
+        "cupy.cuda.driver",
+        CUDADriverError=arrays.CUDADriverError,
+        ctxGetCurrent=lambda: int(ledger.has_context),
+    )
     module("cupy.cuda.memory", OutOfMemoryError=arrays.OutOfMemoryError)
     module("cupy.cuda.cufft", CUFFT_FORWARD=FORWARD, CUFFT_INVERSE=INVERSE, CuFFTError=CuFFTError)
     properties = {"name": b"Simulated GPU", "totalGlobalMem": 2**34, "major": 8, "minor": 0}
@@ -164,9 +219,12 @@ def modules(ledger):
         getDevice=lambda: ledger.current,
         getDeviceCount=lambda: 2,
         getDeviceProperties=lambda device: properties,
-        memGetInfo=lambda: (ledger.capacity - ledger.live_bytes, ledger.capacity),
+        memGetInfo=lambda: (max(ledger.driver_bytes, 0), ledger.capacity),
+        setDevice=ledger.set_device,
+        pointerGetAttributes=lambda ptr: types.SimpleNamespace(device=ptr >> 48),
+        CUDARuntimeError=arrays.CUDARuntimeError,
     )
-    module("cupyx")
+    module("cupyx", empty_pinned=lambda shape, dtype: ledger.pinned.empty(shape, dtype))
     module("cupyx.scipy")
     module("cupyx.scipy.fft", get_fft_plan=lambda a, **keywords: Plan(ledger, a, **keywords))
     return made
@@ -174,7 +232,9 @@ def modules(ledger):
 
 # Arguments that a kernel both reads and writes, by position: they cross the memory bus twice.
 _READ_AND_WRITTEN = {
-    "multiply_spectrum": [0],
+    "padded_residual": [0],
+    "accelerated_tensor": [3],
+    "accelerated_scalar": [3],
     "residual": [0],
     "add_deviance": [0],
     "weigh": [0],
@@ -193,4 +253,7 @@ _READ_AND_WRITTEN = {
 
 
 def _rewritten(name, operands):
+    fused = name in ("accelerated_tensor", "accelerated_scalar")
+    if fused and np.shares_memory(operands[2].values, operands[3].values):
+        return 0  # the estimate is the memory, so it has been counted twice already
     return sum(operands[index].nbytes for index in _READ_AND_WRITTEN.get(name, ()))

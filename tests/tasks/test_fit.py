@@ -11,6 +11,7 @@ import pytest
 
 import gpudeconv as gd
 from bench.microscope import Microscope, expose
+from gpudeconv.backend import get_backend
 from gpudeconv.diagnostics import phantoms
 from gpudeconv.estimation.gauss_newton import Unknown, supported_fit
 from gpudeconv.methods.heavy_ball import HeavyBallRL
@@ -112,7 +113,9 @@ def test_only_parameters_with_evidence_are_kept(rng):
         model = np.exp(-values.get("decay", 0) * x) + values.get("ripple", 0) * np.sin(40 * x)
         return (data - model) / 0.05
 
-    values, before, after = supported_fit(lambda many: list(map(residuals, many)), unknowns)
+    values, before, after = supported_fit(
+        lambda many: list(map(residuals, many)), unknowns, get_backend("cpu")
+    )
     assert values == {"decay": pytest.approx(1.5, abs=0.03)}
     assert before > 50 * after
     assert after == pytest.approx(1, abs=0.06)

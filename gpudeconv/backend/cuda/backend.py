@@ -1,18 +1,27 @@
 """The CUDA back end: launches each kernel on CuPy's current stream, and never waits for it."""
 
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from gpudeconv._errors import OutOfMemoryError
 from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, Table, Warp, channel_of
+from gpudeconv.backend.cuda import memory, transfers
 from gpudeconv.backend.cuda.convolution import CudaConvolver, workspace_size
-from gpudeconv.backend.cuda.launch import MARCH, ROWS, flat, launch, tiled
+from gpudeconv.backend.cuda.launch import MARCH, ROWS, Replay, enqueue, flat, launch, tiled
+from gpudeconv.backend.cuda.plans import plan_scope
 from gpudeconv.backend.geometry import Axis, around_axis
+
+_INVALID_SIZE = 8  # of cuFFT
+_copy_streams = threading.local()  # reused, because CuPy's pool keeps blocks for each stream
 
 
 class CudaBackend(Backend):
+    asynchronous = fuses_steps = True
+
     def __init__(self, index: int | None) -> None:
         import cupy
 
@@ -25,37 +34,59 @@ class CudaBackend(Backend):
         import cupy
         from cupy.cuda import cufft
 
+        runtime = cupy.cuda.runtime
+        # Going back to a device opens a context on it, so go back only to one that had one.
+        before = runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else self._index
         try:
-            with cupy.cuda.Device(self._index):
+            runtime.setDevice(self._index)
+            with plan_scope():
                 yield
-        except (cupy.cuda.memory.OutOfMemoryError, cufft.CuFFTError) as error:
-            if "INVALID_SIZE" in str(error):  # CuPy makes 32-bit plans; smaller tiles fix it
+        except OutOfMemoryError:
+            raise
+        except (MemoryError, RuntimeError) as error:
+            if memory.is_lack_of_memory(error):
+                raise OutOfMemoryError(f"The memory of {self.name} ran out. {error}") from error
+            if isinstance(error, MemoryError):
+                raise OutOfMemoryError(f"The computer's memory ran out. {error}") from error
+            # CuPy makes 32-bit plans; smaller tiles fix it.
+            if isinstance(error, cufft.CuFFTError) and error.result == _INVALID_SIZE:
                 raise OutOfMemoryError(f"The stack is too large for cuFFT. {error}") from error
-            if isinstance(error, cufft.CuFFTError) and "ALLOC_FAILED" not in str(error):
-                raise
-            raise OutOfMemoryError(f"The memory of {self.name} ran out. {error}") from error
+            raise
+        finally:
+            if before != self._index:
+                runtime.setDevice(before)
 
     def asarray(self, array: Array) -> Array:
-        if not isinstance(array, self.xp.ndarray):
-            array = np.asarray(array)
-            # CuPy has neither foreign byte orders nor long doubles.
-            native = array.dtype.newbyteorder("=") if array.itemsize <= 8 else np.float64
-            array = array.astype(native, copy=False)
-        return self.xp.asarray(array)
+        if isinstance(array, self.xp.ndarray):
+            return self.xp.asarray(array)
+        return transfers.upload(np.asarray(array))
 
     def to_host(self, array: Array) -> np.ndarray:
-        return array.get()
+        return transfers.download(array)
+
+    @contextmanager
+    def copying(self) -> Iterator[None]:
+        if (stream := getattr(_copy_streams, self.name, None)) is None:
+            setattr(_copy_streams, self.name, stream := self.xp.cuda.Stream(non_blocking=True))
+        try:
+            with stream:
+                yield
+        finally:
+            stream.synchronize()
+
+    def enqueue(self, function: Callable[..., Any], *arguments: Any) -> None:
+        enqueue(function, *arguments)
+
+    def bound(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return Replay(function)
 
     def free_memory(self) -> int:
         with self.active():
-            # What CuPy's pool holds for reuse is free to us, though not to the driver.
-            return (
-                self.xp.cuda.runtime.memGetInfo()[0]
-                + self.xp.get_default_memory_pool().free_bytes()
-            )
+            return memory.free_bytes()
 
     def synchronize(self) -> None:
-        self.xp.cuda.Device(self._index).synchronize()
+        with self.active():
+            self.xp.cuda.get_current_stream().synchronize()
 
     def convolver(
         self, kernels: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
@@ -66,6 +97,16 @@ class CudaBackend(Backend):
         self, axes: Sequence[Axis], channels: int, dtype: np.dtype, kernels: int = 1
     ) -> int:
         return workspace_size(axes, channels, kernels)
+
+    def plans_size(self, numbers: int) -> int:
+        return 2 * numbers
+
+    def weighted_sum(self, maps: Array, fields: Array) -> Array:
+        # As a contraction, this would be one tiny matrix product a voxel.
+        total = maps[0] * fields[0]
+        for term in range(1, len(maps)):
+            total += maps[term] * fields[term]
+        return total
 
     def resample(self, out: Array, volume: Array, table: Table, axis: int) -> None:
         _, length, inner = around_axis(out.shape, axis)
@@ -122,6 +163,21 @@ class CudaBackend(Backend):
     ) -> None:
         arguments = (tensor, weight, source, int(rule), float(alpha), float(omega))
         _on_grid("jacobi.cu", f"jacobi_{_kind(tensor)}", grid, MARCH, out, volume, *arguments)
+
+    def accelerated_sweep(
+        self,
+        fields: Sequence[Array],
+        tensor: Array,
+        weight: Array,
+        descent: Array,
+        grid: Grid,
+        rule: Rule,
+        settings: Sequence[float],
+    ) -> None:
+        name, scalars = f"accelerated_{_kind(tensor)}", (int(rule), *map(float, settings))
+        for c in range(len(descent)):
+            arrays = *(field[c] for field in fields), tensor, weight[c], descent[c]
+            _on_grid("jacobi.cu", name, grid, MARCH, *arrays, *scalars)
 
 
 def _kind(tensor: Array) -> str:

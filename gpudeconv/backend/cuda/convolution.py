@@ -1,4 +1,4 @@
-"""Convolution on the GPU: one cuFFT each way, with plans and buffers made once."""
+"""Convolution on the GPU: cuFFT within the planes, and direct sums along z."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpudeconv.backend.base import Array
-from gpudeconv.backend.cuda.launch import flat, launch, tiled
+from gpudeconv.backend.cuda.axial import AxialPlan
+from gpudeconv.backend.cuda.launch import launch, tiled
+from gpudeconv.backend.cuda.plans import PlanePlans, plans_for
+from gpudeconv.backend.cuda.transfers import upload
 from gpudeconv.backend.geometry import Axis
+
+_Links = Sequence[tuple[np.ndarray, np.ndarray]]  # along y and x: own places, and the grid's
 
 
 class _Side(NamedTuple):
@@ -18,20 +23,25 @@ class _Side(NamedTuple):
     onto_grid: list[Array]
     from_grid: list[Array]
     is_grid: bool  # it can be transformed where it is
+    grid: Array
+    spectrum: Array
+    plans: PlanePlans
 
 
-def transform_shape(axes: Sequence[Axis]) -> tuple[int, int, int]:
-    z, y, x = (axis.fft_size((2, 3, 5, 7)) for axis in axes)  # the factors cuFFT is fast for
+def plane_shape(axes: Sequence[Axis]) -> tuple[int, int]:
+    y, x = (axis.fft_size((2, 3, 5, 7)) for axis in axes[1:])  # the factors cuFFT is fast for
     # CuPy refuses a real plan for an array that is also Fortran-contiguous, as a single line is.
-    return z, max(y, 2), max(x, 2)
+    return max(y, 2), max(x, 2)
 
 
 def workspace_size(axes: Sequence[Axis], channels: int, kernels: int = 1) -> int:
     """The numbers that a convolver holds, if each plan's work area is as large as its input."""
-    z, y, x = transform_shape(axes)
-    spectrum = z * y * (x // 2 + 1) * 2
+    (y, x), z = plane_shape(axes), axes[0]
+    real, spectrum = y * x, y * (x // 2 + 1) * 2
     results = channels * math.prod(axis.object_size for axis in axes)
-    return results + 2 * z * y * x + (2 + kernels) * spectrum
+    spectra = z.object_size + z.data_size + kernels * z.taps
+    work_areas = sum({z.object_size, z.data_size}) * (real + spectrum)
+    return results + z.object_size * real + spectra * spectrum + work_areas
 
 
 class CudaConvolver:
@@ -39,59 +49,85 @@ class CudaConvolver:
         self, kernels: np.ndarray, axes: Sequence[Axis], channels: int, dtype: np.dtype
     ) -> None:
         import cupy
-        from cupy.cuda import cufft
-        from cupyx.scipy.fft import get_fft_plan
 
-        shape = transform_shape(axes)
-        lit = [np.flatnonzero(a.source < a.object_size) for a in axes]
-        links = [(a.source[p], p) for a, p in zip(axes, lit, strict=True)]
-        self._object = _side(links, shape, tuple(a.object_size for a in axes))
-        links = [(np.arange(a.data_size), np.arange(a.data_size) * a.step) for a in axes]
-        self._data = _side(links, shape, tuple(a.data_size for a in axes))
+        self._dtype, lateral = dtype, axes[1:]
+        grid = cupy.empty((axes[0].object_size, *plane_shape(axes)), dtype)
+        lit = [np.flatnonzero(a.source < a.object_size) for a in lateral]
+        links = [(a.source[p], p) for a, p in zip(lateral, lit, strict=True)]
+        self._object = _side(links, grid, tuple(a.object_size for a in axes))
+        links = [(np.arange(a.data_size), np.arange(a.data_size) * a.step) for a in lateral]
+        self._data = _side(links, grid[: axes[0].data_size], tuple(a.data_size for a in axes))
         self._results = cupy.empty((channels, math.prod(self._object.shape)), dtype)
-        self._grid = cupy.empty(shape, dtype)
-
-        lengths = shape if shape[0] > 1 else shape[1:]
-        self._real = self._grid.reshape(lengths)
-        complex_type = np.result_type(dtype, np.complex64)
-        self._spectrum = cupy.empty((*lengths[:-1], lengths[-1] // 2 + 1), complex_type)
-        self._transfers = [cupy.empty_like(self._spectrum) for _ in kernels]
-        every = tuple(range(len(lengths)))
-        self._plans = (
-            get_fft_plan(self._real, shape=lengths, axes=every, value_type="R2C"),
-            get_fft_plan(self._spectrum, shape=lengths, axes=every, value_type="C2R"),
-        )
-        self._directions = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
-
-        # cuFFT does not normalise; the transfer function does it at no cost.
-        taps = [(np.arange(a.taps), a.tap_positions(n)) for a, n in zip(axes, shape, strict=True)]
-        tables = _side(taps, shape, kernels.shape[1:]).onto_grid
-        for kernel, transfer in zip(kernels, self._transfers, strict=True):
-            scaled = cupy.asarray(np.ascontiguousarray(kernel / math.prod(shape), dtype))
-            _gather(self._grid, scaled, tables)
-            self._plans[0].fft(self._real, transfer, self._directions[0])
+        self._axial = [AxialPlan.of(axes[0], adjoint) for adjoint in (False, True)]
+        self._transfers = [self._transfer(kernel, lateral) for kernel in kernels]
 
     def forward(self, field: Array, kernel: int = 0) -> Array:
-        return self._apply(field, self._object, self._data, kernel, sign=1.0)
+        result = self._result(self._data)
+        for channel in range(len(result)):
+            self._transform(field[channel], self._object)
+            self._convolve(kernel, adjoint=False)
+            self._invert(self._data, result[channel])
+        return result
 
     def adjoint(self, field: Array, kernel: int = 0) -> Array:
-        return self._apply(field, self._data, self._object, kernel, sign=-1.0)
-
-    def _apply(self, field: Array, given: _Side, wanted: _Side, kernel: int, sign: float) -> Array:
-        channels, size = len(self._results), self._spectrum.size
-        result = self._results[:, : math.prod(wanted.shape)].reshape((channels, *wanted.shape))
-        for channel in range(channels):
-            if not given.is_grid:
-                _gather(self._grid, field[channel], given.onto_grid)
-            source = field[channel].reshape(self._real.shape) if given.is_grid else self._real
-            self._plans[0].fft(source, self._spectrum, self._directions[0])
-            product = (self._spectrum, self._transfers[kernel], sign, np.int64(size))
-            launch("convolution.cu", "multiply_spectrum", result.dtype, flat(size), *product)
-            target = result[channel].reshape(self._real.shape) if wanted.is_grid else self._real
-            self._plans[1].fft(self._spectrum, target, self._directions[1])
-            if not wanted.is_grid:
-                _gather(result[channel], self._grid, wanted.from_grid)
+        result = self._result(self._object)
+        for channel in range(len(result)):
+            self._transform(field[channel], self._data)
+            self._convolve(kernel, adjoint=True)
+            self._invert(self._object, result[channel])
         return result
+
+    def descent(self, field: Array, data: Array, background: float, least: float) -> Array:
+        """The adjoint of the `residual` of the forward, which never leaves the transform's grid."""
+        result, side = self._result(self._object), self._data
+        settings = float(background), float(least), *side.shape[1:], *side.grid.shape[1:]
+        for channel in range(len(result)):
+            self._transform(field[channel], self._object)
+            self._convolve(0, adjoint=False)
+            side.plans.inverse(side.spectrum, side.grid)
+            blocks, arrays = tiled(side.grid.shape), (side.grid, data[channel])
+            launch("convolution.cu", "padded_residual", self._dtype, blocks, *arrays, *settings)
+            side.plans.forward(side.grid, side.spectrum)
+            self._convolve(0, adjoint=True)
+            self._invert(self._object, result[channel])
+        return result
+
+    def _result(self, side: _Side) -> Array:
+        return self._results[:, : math.prod(side.shape)].reshape((len(self._results), *side.shape))
+
+    def _transform(self, volume: Array, side: _Side) -> None:
+        if not side.is_grid:
+            _gather(side.grid, volume, side.onto_grid)
+        side.plans.forward(volume if side.is_grid else side.grid, side.spectrum)
+
+    def _convolve(self, kernel: int, adjoint: bool) -> None:
+        out, given = (self._object, self._data) if adjoint else (self._data, self._object)
+        self._axial[adjoint].apply(
+            out.spectrum, given.spectrum, self._transfers[kernel], self._dtype
+        )
+
+    def _invert(self, side: _Side, volume: Array) -> None:
+        side.plans.inverse(side.spectrum, volume if side.is_grid else side.grid)
+        if not side.is_grid:
+            _gather(volume, side.grid, side.from_grid)
+
+    def _transfer(self, kernel: np.ndarray, lateral: Sequence[Axis]) -> Array:
+        """The spectra of its planes. cuFFT does not normalise; they do it at no cost."""
+        import cupy
+
+        side, (depth, *plane) = self._object, self._object.grid.shape
+        sizes = zip(lateral, plane, strict=True)
+        tables = [_table(axis.tap_positions(n), np.arange(axis.taps), n) for axis, n in sizes]
+        scaled = upload(np.ascontiguousarray(kernel / math.prod(plane), self._dtype))
+        transfer = cupy.empty((len(kernel), *side.spectrum.shape[1:]), side.spectrum.dtype)
+        if len(kernel) < depth:
+            side.grid.fill(0)
+        for first in range(0, len(kernel), depth):  # as many at a time as the object's plan takes
+            count = min(depth, len(kernel) - first)
+            _gather(side.grid[:count], scaled[first : first + count], tables)
+            side.plans.forward(side.grid, side.spectrum)
+            transfer[first : first + count] = side.spectrum[:count]
+        return transfer
 
 
 def _gather(out: Array, volume: Array, tables: Sequence[Array]) -> None:
@@ -99,16 +135,21 @@ def _gather(out: Array, volume: Array, tables: Sequence[Array]) -> None:
     launch("convolution.cu", "gather", out.dtype, tiled(out.shape), out, volume, *tables, *sizes)
 
 
-def _side(
-    links: Sequence[tuple[np.ndarray, np.ndarray]], grid: tuple[int, ...], shape: tuple[int, ...]
-) -> _Side:
-    """`links` pairs, for each axis, positions in the array with positions on the grid."""
-    same = shape == grid and all(np.array_equal(own, placed) for own, placed in links)
+def _side(links: _Links, grid: Array, shape: tuple[int, ...]) -> _Side:
+    import cupy
+
+    same = shape == grid.shape and all(np.array_equal(own, placed) for own, placed in links)
+    complex_type = np.result_type(grid.dtype, np.complex64)
+    spectrum = cupy.empty((*grid.shape[:2], grid.shape[2] // 2 + 1), complex_type)
     return _Side(
         shape,
-        [_table(placed, own, n) for (own, placed), n in zip(links, grid, strict=True)],
-        [_table(own, placed, n) for (own, placed), n in zip(links, shape, strict=True)],
-        same and math.prod(shape) % 2 == 0,  # cuFFT wants every channel aligned to a complex number
+        [_table(placed, own, n) for (own, placed), n in zip(links, grid.shape[1:], strict=True)],
+        [_table(own, placed, n) for (own, placed), n in zip(links, shape[1:], strict=True)],
+        # cuFFT wants every channel aligned to a complex number.
+        same and math.prod(shape[1:]) % 2 == 0,
+        grid,
+        spectrum,
+        plans_for(grid, spectrum),
     )
 
 

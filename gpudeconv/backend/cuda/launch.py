@@ -1,5 +1,7 @@
-"""Launching a kernel. CuPy checks nothing about a raw kernel's arguments, so this does."""
+"""Launching a kernel, and launching a series again. CuPy checks no argument, so this does."""
 
+import threading
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -7,12 +9,23 @@ import numpy as np
 
 from gpudeconv.backend.base import Array
 from gpudeconv.backend.cuda import sources
+from gpudeconv.backend.cuda.memory import with_retry
 
-# As in kernels/common.cuh, stencil.cuh and smoothing.cu.
+# As in kernels/common.cuh, stencil.cuh, smoothing.cu and convolution.cu.
 BLOCK = 256
 TILE_X, TILE_Y = 32, 8
 MARCH = 32
 ROWS = 4
+RUN = 8
+
+_Call = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+class _Recorder(threading.local):
+    calls: list[_Call] | None = None
+
+
+_recorder = _Recorder()
 
 
 class Blocks(NamedTuple):
@@ -33,10 +46,10 @@ def launch(file: str, name: str, dtype: np.dtype, blocks: Blocks, *arguments: Ar
     """Floats are passed as `dtype`, ints and bools as int, and np.int64 as index_t."""
     import cupy
 
+    kernel, fitting = _kernel(cupy, file, name, dtype)
     typed = []
     for argument in arguments:
         if isinstance(argument, cupy.ndarray):
-            fitting = (dtype, np.result_type(dtype, np.complex64), np.int32)
             if not argument.flags.c_contiguous or argument.dtype not in fitting:
                 raise ValueError(f"{name} needs contiguous arrays of {dtype}.")
         elif isinstance(argument, int):
@@ -44,9 +57,42 @@ def launch(file: str, name: str, dtype: np.dtype, blocks: Blocks, *arguments: Ar
         elif not isinstance(argument, np.int64):
             argument = dtype.type(argument)
         typed.append(argument)
-    _kernel(cupy, file, name, dtype)((blocks.number,), blocks.shape, tuple(typed))
+    # The driver loads a kernel at its first launch, into memory that the pool may be holding.
+    with_retry(enqueue, kernel, (blocks.number,), blocks.shape, tuple(typed))
+
+
+def enqueue(function: Callable[..., Any], *arguments: Any) -> None:
+    """Call what starts work on the device, so that a `Replay` can call it again."""
+    function(*arguments)
+    if _recorder.calls is not None:
+        _recorder.calls.append((function, arguments))
+
+
+class Replay:
+    """Given the same arrays again, it repeats the function's launches and skips its Python."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._known: dict[tuple[int, ...], tuple[list[_Call], Any, tuple[Array, ...]]] = {}
+
+    def __call__(self, *arrays: Array) -> Any:
+        key = tuple(map(id, arrays))
+        if known := self._known.get(key):
+            for function, arguments in known[0]:
+                function(*arguments)
+            return known[1]
+        calls: list[_Call] = []
+        _recorder.calls = calls
+        try:
+            result = self._function(*arrays)
+        finally:
+            _recorder.calls = None
+        self._known[key] = calls, result, arrays  # which keeps their ids from being reused
+        return result
 
 
 @cache
-def _kernel(cupy: Any, file: str, name: str, dtype: np.dtype) -> Any:
-    return cupy.RawKernel(sources.source(file), name, options=sources.options(dtype))
+def _kernel(cupy: Any, file: str, name: str, dtype: np.dtype) -> tuple[Any, tuple[np.dtype, ...]]:
+    """And the types of array that it can take."""
+    kernel = cupy.RawKernel(sources.source(file), name, options=sources.options(dtype))
+    return kernel, (dtype, np.result_type(dtype, np.complex64), np.dtype(np.int32))

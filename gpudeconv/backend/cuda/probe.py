@@ -1,10 +1,10 @@
 """Finding out whether a GPU can be used, and saying why not."""
 
 import ctypes
+import os
 import re
 import sys
 import textwrap
-from functools import cache
 from importlib import metadata
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -12,17 +12,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpudeconv._errors import OutOfMemoryError
+from gpudeconv._errors import DeviceError, OutOfMemoryError
 from gpudeconv.backend.cuda.backend import CudaBackend
+from gpudeconv.backend.cuda.memory import is_lack_of_memory
 from gpudeconv.backend.geometry import Axis
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
+_NOT_INITIALISED = 3  # cudaErrorInitializationError
+_UNAVAILABLE = 46  # cudaErrorDevicesUnavailable
+_FORKED = (
+    "CUDA cannot be used in a process that was forked after its parent had started it. Start "
+    "workers with multiprocessing.get_context('spawn'), or choose device='cpu'."
+)
 _INSTALL = "Install gpudeconv with its cuda12 or cuda13 extra, to match `nvidia-smi`."
 
 
 class Obstacle(NamedTuple):
     message: str
     broken: bool = True  # as opposed to there being no GPU, or no wish to use one
+    busy: bool = False  # which may pass
+    full: bool = False
+
+
+class _Findings:
+    def __init__(self) -> None:
+        self.verdicts: dict[int | None, Obstacle | None] = {}  # None is for all GPUs
+        self.import_failure: Exception | None = None
+        self.started_in: int | None = None  # the process
+
+
+_found = _Findings()
 
 
 _NO_DRIVER = Obstacle(
@@ -37,17 +56,55 @@ def installed_wheels() -> list[str]:
     return sorted({name for name in names if re.fullmatch(r"cupy([-_](cuda|rocm).*)?", name)})
 
 
-@cache
 def obstacle(index: int | None) -> Obstacle | None:
     """What keeps this GPU (None: the current one) from being used, if anything."""
+    if missing := missing_gpu():
+        return missing
+    import cupy
+
+    index = cupy.cuda.runtime.getDevice() if index is None else index
+    if index not in _found.verdicts:
+        if index >= (count := cupy.cuda.runtime.getDeviceCount()):
+            return Obstacle(f"The GPUs here are numbered 0 to {count - 1}.")
+        if (verdict := _trial(index)) and verdict.busy:
+            return verdict
+        _found.verdicts[index] = verdict
+    return _found.verdicts[index]
+
+
+def missing_gpu() -> Obstacle | None:
+    """What keeps every GPU from being used. This opens a context on none."""
+    if _found.started_in not in (None, os.getpid()):
+        raise DeviceError(_FORKED)
+    if None not in _found.verdicts:
+        if (verdict := _start()) and verdict.busy:
+            return verdict
+        _found.verdicts[None] = verdict
+    return _found.verdicts[None]
+
+
+def forget() -> None:
+    global _found
+    _found = _Findings()
+
+
+def import_failure() -> Exception | None:
+    if _found.import_failure is None:
+        try:
+            import cupy  # noqa: F401
+        except Exception as error:  # a wheel that misses its libraries raises all sorts
+            _found.import_failure = error
+    return _found.import_failure
+
+
+def _start() -> Obstacle | None:
     if _wheel_without_driver():
         return _NO_DRIVER
-    try:
-        import cupy
-    except Exception as error:  # a wheel that misses its libraries raises all sorts
-        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+    if failure := import_failure():
+        if isinstance(failure, ModuleNotFoundError) and failure.name == "cupy":
             return Obstacle(f"CuPy is not installed. {_INSTALL}", broken=False)
-        return Obstacle(f"CuPy is installed but does not load: {_brief(error)} {_wheel_advice()}")
+        return Obstacle(f"CuPy is installed but does not load: {_brief(failure)} {_wheel_advice()}")
+    import cupy
 
     try:
         driver = cupy.cuda.runtime.driverGetVersion()
@@ -58,13 +115,25 @@ def obstacle(index: int | None) -> Obstacle | None:
         count = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
         if getattr(error, "status", None) != _NO_DEVICE:
-            return Obstacle(f"CUDA does not start: {_brief(error)} {_wheel_advice()}")
+            return _explained("CUDA does not start", error)
         count = 0
     if count == 0:
         return Obstacle("The driver shows no GPU. Check CUDA_VISIBLE_DEVICES.", broken=False)
-    if index is not None and index >= count:
-        return Obstacle(f"The GPUs here are numbered 0 to {count - 1}.")
-    return _trial(index)
+    _found.started_in = os.getpid()
+    return None
+
+
+def _explained(what: str, error: Exception) -> Obstacle:
+    import cupy
+
+    status = getattr(error, "status", None)
+    if isinstance(error, OutOfMemoryError) or is_lack_of_memory(error):
+        return Obstacle("Its memory is full; `nvidia-smi` shows who has it.", busy=True, full=True)
+    if status == _UNAVAILABLE:
+        return Obstacle("Another process has it for itself; `nvidia-smi` shows which.", busy=True)
+    if status == _NOT_INITIALISED and isinstance(error, cupy.cuda.runtime.CUDARuntimeError):
+        return Obstacle(f"{what}: {_brief(error)} {_FORKED}")
+    return Obstacle(f"{what}: {_brief(error)} {_wheel_advice()}")
 
 
 def describe(index: int | None = None) -> str:
@@ -73,9 +142,11 @@ def describe(index: int | None = None) -> str:
 
     runtime = cupy.cuda.runtime
     found = runtime.getDeviceProperties(runtime.getDevice() if index is None else index)
+    driver = runtime.driverGetVersion()
     return (
         f"{found['name'].decode()}, {found['totalGlobalMem'] / 2**30:.0f} GiB, compute capability "
-        f"{found['major']}.{found['minor']}, CuPy {cupy.__version__}"
+        f"{found['major']}.{found['minor']}, CuPy {cupy.__version__}, "
+        f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
     )
 
 
@@ -100,10 +171,8 @@ def _trial(index: int | None) -> Obstacle | None:
             ones = backend.asarray(np.ones((1, 2, 2, 2), np.float32))
             if not np.allclose(backend.to_host(convolver.forward(ones)), 1):
                 return Obstacle("A trial convolution on the GPU gave a wrong result.")
-    except OutOfMemoryError:  # busy now, but not broken: the real work will say so itself
-        return None
     except Exception as error:
-        return Obstacle(f"A trial on the GPU failed: {_brief(error)} {_wheel_advice()}")
+        return _explained("A trial on the GPU failed", error)
     return None
 
 

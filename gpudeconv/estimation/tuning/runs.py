@@ -1,10 +1,13 @@
 """Running a method on all crops in step. Counts that are no method's own are Nesterov's."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice, repeat
+from typing import Any
 
-from gpudeconv.backend import Array
+import numpy as np
+
+from gpudeconv.backend import Array, Backend
 from gpudeconv.methods import InverseProblem, Method, completed
 from gpudeconv.methods.heavy_ball import LONG_STEP, HeavyBallRL
 from gpudeconv.methods.regularised import rolls
@@ -14,7 +17,7 @@ PRICE, _PRICED_AT = 0.05, 250  # of the score, at this many iterations; see benc
 
 
 def checkpoints(last: int) -> list[int]:
-    """Iterations a third apart: the only ones at which a GPU is waited for."""
+    """Iterations a third apart: at which a candidate is scored."""
     steps = {round(3 * (4 / 3) ** k) for k in range(40)}
     return [*sorted(step for step in steps if step < 0.9 * last), last]
 
@@ -45,6 +48,28 @@ def run_in_step(
     for iteration, estimates in enumerate(islice(zip(*runs, strict=True), stops[-1]), 1):
         if iteration in stops:
             yield iteration, list(estimates)
+
+
+def read_back(
+    backend: Backend,
+    run: Iterator[tuple[int, list[Array]]],
+    score: Callable[[list[Array]], tuple[Array, Any]],
+    expected: float,
+) -> Iterator[tuple[int, np.ndarray, Any]]:
+    """Each checkpoint with its score's few numbers on the host, and the rest on the device.
+
+    A GPU is first waited for past the `expected` iterations, and then at every second checkpoint.
+    So it may run further than the CPU, but it is judged alike.
+    """
+    scored = ((iteration, *score(estimates)) for iteration, estimates in run)
+    for first in scored:
+        batch = [first]
+        while backend.asynchronous and (len(batch) < 2 or batch[-1][0] <= expected):
+            if (following := next(scored, None)) is None:
+                break
+            batch.append(following)
+        iterations, sums, rest = zip(*batch, strict=True)
+        yield from zip(iterations, backend.to_host(backend.xp.stack(sums)), rest, strict=True)
 
 
 def _without_end(steps: Iterator[Array]) -> Iterator[Array]:

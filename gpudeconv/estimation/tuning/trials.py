@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpudeconv.backend import Array, Backend
+from gpudeconv.backend import Array, Backend, numbers
 from gpudeconv.estimation.noise import MEDIAN_SQUARE
 from gpudeconv.estimation.progress import Advance, step_counter
 from gpudeconv.estimation.tuning.faults import Faults
@@ -21,6 +21,7 @@ from gpudeconv.estimation.tuning.runs import (
     own_count,
     pace,
     price,
+    read_back,
     run_in_step,
 )
 from gpudeconv.estimation.tuning.verdicts import Trial, Verdict
@@ -30,7 +31,7 @@ from gpudeconv.execution.request import Request
 from gpudeconv.execution.source import Chunk
 from gpudeconv.methods import InverseProblem, Method, RichardsonLucy, completed, filled, needs
 from gpudeconv.methods.heavy_ball import HeavyBallRL
-from gpudeconv.methods.intensities import Levels
+from gpudeconv.methods.intensities import Levels, brightest_neighbour
 from gpudeconv.operators.measuring import widths
 
 _PLAIN = HeavyBallRL()
@@ -38,7 +39,7 @@ _REFERENCE_SPAN = 5  # the reference averages from the best-predicting iteration
 _BRIGHT = 0.05  # of the highest prediction
 _LEAST_SCORED = 100  # voxels; fewer say nothing
 _PRUNING_FACTOR = 3  # a candidate ends if so many more of its last gain would not make it the best
-_USUAL_RUNS = 10
+_USUAL_RUNS, _USUAL_PLAIN = 10, 17  # candidates; and iterations, to the best plain prediction
 _PATIENCE = 2  # checkpoints without progress
 _LEAST_PROGRESS = 1e-3  # of the plain error
 _STEADY, _PLAIN_STEADY = 200, 50  # iterations, from which on scores no longer swing
@@ -103,19 +104,27 @@ class Trials:
         problems = [self._problem(c, ~c.hidden & ~c.outliers, self._plain) for c in self._crops]
         least, stale, self.plain_iterations = math.inf, 0, 0.0
         steps = checkpoints(own_count(_PLAIN, MOST_ITERATIONS))
-        for iteration, estimates in run_in_step(_PLAIN, problems, steps):
+
+        def scores(estimates: list[Array]) -> tuple[Array, tuple[Array, list[Array]]]:
             predicted = self._predicted(problems, estimates)
-            squares = (predicted - self._observed) ** 2
-            if (error := float(squares.sum()) + 1e-30) < least * (1 - _LEAST_PROGRESS):
+            # A GPU runs on before the verdict is read, and the estimates change.
+            kept = [e.copy() for e in estimates] if self._backend.asynchronous else estimates
+            return ((predicted - self._observed) ** 2).sum(), (predicted, kept)
+
+        run = read_back(self._backend, run_in_step(_PLAIN, problems, steps), scores, _USUAL_PLAIN)
+        for iteration, squares, (predicted, last) in run:
+            estimates = last
+            if (error := float(squares) + 1e-30) < least * (1 - _LEAST_PROGRESS):
                 least, stale, best = error, 0, predicted
                 self.plain_iterations = iteration * pace(_PLAIN)
             elif (stale := stale + 1) == _PATIENCE or self.plain_iterations >= _PLAIN_STEADY:
                 break
         hazes = list(map(haze, problems, estimates)) if without_haze else [None]
-        del problems, estimates
-        squares = (best - self._observed) ** 2
-        self.variance = float(xp.median(squares)) / MEDIAN_SQUARE
-        self.gain = least / float((best + self._pedestal).sum())
+        problems.clear()
+        del run, estimates, last
+        sums = [xp.median((best - self._observed) ** 2), (best + self._pedestal).sum()]
+        median, total = numbers(xp, sums)
+        self.variance, self.gain = median / MEDIAN_SQUARE, least / total
         # Midway between the squared error, by which results are judged, and the likelihood.
         self._weights = 1 / xp.sqrt(best + self._pedestal)
         self._bright = xp.nonzero(best > _BRIGHT * xp.quantile(best, 0.999))[0]
@@ -145,7 +154,9 @@ class Trials:
         measure = attrgetter("by_loss" if by_loss else "score")
         target = rival and min(rival.verdicts, key=measure)
         verdicts, curve, stale = [], [math.inf], 0
-        for verdict in self._verdicts(method):
+        for verdict in self._verdicts(
+            method, target.iteration if target else self.plain_iterations
+        ):
             verdicts.append(verdict)
             curve.append(measure(verdict))
             gain = min(curve[:-1]) - curve[-1]
@@ -182,20 +193,20 @@ class Trials:
         """
         ours, theirs = (min(each.verdicts, key=attrgetter("loss")) for each in (trial, rival))
         gaps = (ours.errors - theirs.errors) * self._weights[self._bright]
-        return float(gaps.sum()) / (math.sqrt(float((gaps * gaps).sum())) or 1.0)
+        total, squares = numbers(self._backend.xp, [gaps.sum(), (gaps * gaps).sum()])
+        return total / (math.sqrt(squares) or 1.0)
 
     def isolated_share(self, method: Method) -> float:
         """Of the result's energy, what lies in voxels twice as bright as all their neighbours."""
-        from scipy import ndimage
-
-        ring, problems = np.ones((1, 3, 3, 3), bool), self._problems(method)
-        ring[0, 1, 1, 1], isolated, total = False, 0.0, 1e-30
+        xp, problems, sums = self._backend.xp, self._problems(method), []
         ((_, estimates),) = run_in_step(method, problems, [method.iterations or 1])
         for problem, estimate in zip(problems, estimates, strict=True):
-            result = self._backend.to_host(problem.result(estimate))
-            alone = result > 2 * ndimage.maximum_filter(result, footprint=ring, mode="constant")
-            isolated, total = isolated + (result[alone] ** 2).sum(), total + (result**2).sum()
-        return float(isolated / total)
+            result = problem.result(estimate)
+            squares = result * result
+            alone = result > 2 * brightest_neighbour(xp, result)
+            sums.append(xp.stack([(squares * alone).sum(), squares.sum()]))
+        isolated, total = self._backend.to_host(sum(sums)).tolist()
+        return isolated / (total + 1e-30)
 
     def _reference(self, crop: _Crop) -> Array:
         """A restoration from the hidden voxels alone.
@@ -214,19 +225,23 @@ class Trials:
         )
         return sum(results) / len(steps)
 
-    def _verdicts(self, method: Method) -> Iterator[Verdict]:
+    def _verdicts(self, method: Method, expected: float) -> Iterator[Verdict]:
+        """`expected` is about how many iterations it will be given."""
         problems, finish = self._problems(method), completed(method).finish
-        for iteration, estimates in run_in_step(method, problems, self._checkpoints(method)):
+
+        def scores(estimates: list[Array]) -> tuple[Array, Array]:
             finished = [finish(*pair) for pair in zip(problems, estimates, strict=True)]
             errors = self._weights * (self._predicted(problems, finished) - self._observed) ** 2
             distance: Any = 0.0
             for index, crop in enumerate(self._crops):
                 gap = self._object(crop, problems[index], finished[index]) - self._references[index]
                 distance = distance + (gap * gap).sum(dtype=np.float64)
-            sums = self._backend.to_host(self._backend.xp.stack([errors.sum(), distance])) + 1e-30
-            loss, distance = np.where(np.isfinite(sums), sums, np.inf).tolist()
-            cost = price(method, iteration)
-            yield Verdict(iteration, loss, distance, errors[self._bright], cost)
+            return self._backend.xp.stack([errors.sum(), distance]), errors[self._bright]
+
+        run = run_in_step(method, problems, self._checkpoints(method))
+        for iteration, sums, errors in read_back(self._backend, run, scores, expected):
+            loss, distance = np.where(np.isfinite(sums), sums + 1e-30, np.inf).tolist()
+            yield Verdict(iteration, loss, distance, errors, price(method, iteration))
 
     def _problems(self, method: Method) -> list[InverseProblem]:
         if self._posed[0] != (wanted := needs(method)):

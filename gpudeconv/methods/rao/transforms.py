@@ -73,7 +73,7 @@ class Series:
         self._backend, self._maps, self._derivatives = backend, maps, derivatives
 
     def __call__(self, field: Array) -> Array:
-        return self._backend.contract("pzyx,pczyx->czyx", self._maps, self._derivatives.of(field))
+        return self._backend.weighted_sum(self._maps, self._derivatives.of(field))
 
 
 class MultiInterval:
@@ -112,7 +112,7 @@ class MultiInterval:
         for centre, maps in self._intervals:
             lines = zip(self.centres, self._widths, centre, strict=True)
             there = (slice(c.start + w - o, c.stop + w - o, c.step) for c, w, o in lines)
-            total += self._backend.contract("pzyx,pczyx->czyx", maps, derivatives[(..., *there)])
+            total += self._backend.weighted_sum(maps, derivatives[(..., *there)])
         return total
 
 

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
-from gpudeconv.backend import Array, Backend
+from gpudeconv.backend import Array, Backend, channel_sums
 from gpudeconv.execution.instrument import grid_of
 from gpudeconv.execution.layout import Layout, as_array, finite_field, like_input
 from gpudeconv.methods import intensities
@@ -51,13 +49,12 @@ class Canvas:
             self.given = self.layout.field(backend, image).astype(like_input(image), order="C")
             mask = self.layout.field(backend, self.layout.broadcast("mask", as_array("mask", mask)))
             self.known = known = xp.isfinite(self.given) & (mask != 0)
-            if not bool(known.any(axis=(1, 2, 3)).all()):
+            if not bool(channel_sums(known).all()):
                 raise ArgumentError(intensities.NO_DATA)
         values, sums = xp.where(known, self.given, 0), intensities.LevelAccumulator()
         sums.add(xp, values, 0.0, ~known)
         self._unit = (sums.levels().peak if peak is None else _checks.positive("peak", peak)) / PEAK
-        totals = (f.sum(axis=(1, 2, 3), dtype=np.float64, keepdims=True) for f in (values, known))
-        self._mean = xp.divide(*totals).astype(values.dtype)
+        self._mean = (channel_sums(values) / channel_sums(known)).astype(values.dtype)
         self.field = xp.ascontiguousarray((values - self._mean) * known / self._unit)
 
     @property

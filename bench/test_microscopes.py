@@ -21,6 +21,15 @@ from bench.recordings import MICROSCOPES, record, score
 from gpudeconv.cli import main
 
 SPECIMENS, SEED = ("vesicles", "tubules"), 103
+# The rival's scores take longer than ours and seldom change, so `test_the_rival` checks them apart.
+RIVAL = {
+    "as stated": (9.3, 11.0),
+    "NA 15 % lower": (7.5, 9.4),
+    "+2 waves, fading": (7.6, 8.4),
+    "-2 waves, fading": (7.9, 9.4),
+    "flicker, bleaching": (9.1, 10.3),
+    "measured bead": (9.2, 10.6),
+}
 
 
 def restored(recording, *flags):
@@ -37,11 +46,10 @@ def restored(recording, *flags):
         return np.array(gd.io.read(output)), chosen
 
 
-def row(specimen, condition, seed=SEED):
+def row(specimen, condition):
     gd.set_threads(1)
-    recording = record(specimen, condition, seed)
-    measure = partial(score, truth=recording.truth)
-    rl, _ = scenes.best_stopped_rl(recording.image, recording.true_psf, measure, scenes.OFFSET)
+    recording = record(specimen, condition, SEED)
+    measure, rl = partial(score, truth=recording.truth), RIVAL[condition][SPECIMENS.index(specimen)]
     result, chosen = restored(recording)
     ours, fitted = measure(result), chosen["fit"]["fitted"]
     cost = 0.0
@@ -53,12 +61,28 @@ def row(specimen, condition, seed=SEED):
     return ours - rl, cost, line
 
 
-@pytest.mark.quick
-def test_microscopes(benchmark, report):
+def rival(specimen, condition):
+    gd.set_threads(1)
+    recording = record(specimen, condition, SEED)
+    measure = partial(score, truth=recording.truth)
+    found, _ = scenes.best_stopped_rl(recording.image, recording.true_psf, measure, scenes.OFFSET)
+    return found - RIVAL[condition][SPECIMENS.index(specimen)]
+
+
+def on_every_case(benchmark, function):
     conditions = [name for name in MICROSCOPES if "bead" not in name or scenes.DATA.is_dir()]
     cases = [(specimen, condition) for condition, specimen in product(conditions, SPECIMENS)]
     with multiprocessing.get_context("spawn").Pool(gd.get_threads()) as pool:
-        gains, costs, lines = zip(*benchmark.pedantic(pool.starmap, (row, cases, 1)), strict=True)
+        return benchmark.pedantic(pool.starmap, (function, cases, 1))
+
+
+def test_the_rival(benchmark):
+    assert max(map(abs, on_every_case(benchmark, rival))) < 0.1
+
+
+@pytest.mark.quick
+def test_microscopes(benchmark, report):
+    gains, costs, lines = zip(*on_every_case(benchmark, row), strict=True)
     report("\n".join([f"mean {np.mean(gains):+.2f} dB; fitting costs {max(costs):.2f}", *lines]))
     assert max(costs) <= 0.3
     assert min(gains) >= 0

@@ -14,10 +14,10 @@ struct alignas(2 * sizeof(real)) complex_t {
 // first place, its first and its last tap plus one, and for each place the plane p of `out` that it
 // sets, or -2 - p to add to it, or -1. Worker w does the runs from starts[w] to starts[w + 1].
 // A block has `lanes` frequencies, and the rest of its threads are workers, who share their loads.
-KERNEL convolve_depth(complex_t* __restrict__ out, const complex_t* __restrict__ in,
-                      const complex_t* __restrict__ transfer, const int* __restrict__ planes,
-                      const int* __restrict__ runs, const int* __restrict__ starts, int adjoint,
-                      int taps, int workers, int lanes, index_t area) {
+WIDE_KERNEL convolve_depth(complex_t* __restrict__ out, const complex_t* __restrict__ in,
+                           const complex_t* __restrict__ transfer, const int* __restrict__ planes,
+                           const int* __restrict__ runs, const int* __restrict__ starts,
+                           int adjoint, int taps, int workers, int lanes, index_t area) {
     const unsigned together = BLOCK / lanes, teams = (workers + together - 1) / together;
     const int worker = blockIdx.x % teams * together + threadIdx.x / lanes;
     const index_t i = index_t(blockIdx.x / teams) * lanes + threadIdx.x % lanes;

@@ -6,6 +6,9 @@ and the simulation take is set apart as the device's.
 
 import time
 from functools import wraps
+from operator import attrgetter
+
+import numpy as np
 
 from gpudeconv.backend import Table, get_backend
 from gpudeconv.backend.cuda import probe
@@ -91,8 +94,8 @@ class Twins:
         return self._apply("descent", compute, *arguments)
 
 
-def stub_kernels(monkeypatch):
-    """Call it with the simulated device in place. Gives the host's clock."""
+def stub_kernels(monkeypatch, values=True):
+    """With the simulated device in place. Gives the host's clock. `values` are filled in."""
     import cupy
 
     clock, cpu, convolver = Clock(), get_backend("cpu"), CudaBackend.convolver
@@ -111,16 +114,23 @@ def stub_kernels(monkeypatch):
     def twins(self, *arguments):
         return Twins(clock, convolver(self, *arguments), lambda: cpu.convolver(*arguments))
 
-    for name in KERNELS:
-        stub(name)
-    monkeypatch.setattr(CudaBackend, "convolver", twins)
+    def apply(ledger, function, arguments, keywords, whole=arrays.apply):
+        in_place = isinstance(function, np.ufunc) and len(arguments) > function.nin
+        return whole(ledger, function, arguments, keywords) if values or not in_place else None
+
+    if values:
+        for name in KERNELS:
+            stub(name)
+        monkeypatch.setattr(CudaBackend, "convolver", twins)
     monkeypatch.setattr(cupy, "RawKernel", lambda *_, **__: lambda *_: None)
     monkeypatch.setattr(device.Plan, "fft", lambda *_: None)
     monkeypatch.setattr(probe, "_trial", lambda index: None)
     monkeypatch.setattr(wheel, "check", lambda *_: None)
     for module in (arrays, device):
-        for name in ("apply", "allocate"):
-            monkeypatch.setattr(module, name, clock.excluding(getattr(module, name)))
+        monkeypatch.setattr(module, "allocate", clock.excluding(module.allocate))
+        monkeypatch.setattr(module, "apply", clock.excluding(apply))
+    for name in ("shape", "dtype", "size", "flags"):  # as quick as CuPy's
+        monkeypatch.setattr(arrays.ndarray, name, property(attrgetter(f"values.{name}")), False)
     monkeypatch.setattr(cupy, "asarray", clock.excluding(cupy.asarray))
     monkeypatch.setattr(arrays.Stream, "_finish", clock.excluding(arrays.Stream._finish))
     return clock

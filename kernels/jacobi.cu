@@ -41,8 +41,8 @@ JACOBI(jacobi_scalar, false)
     WIDE_KERNEL name(real* __restrict__ out, const real* __restrict__ ahead, real* estimate,       \
                      real* memory, const real* __restrict__ d, const real* __restrict__ weight,    \
                      const real* __restrict__ descent, int rule, real alpha, real omega,           \
-                     real momentum, real length, real damping, real kz, real ky, real kx,          \
-                     int periodic, int nz, int ny, int nx) {                                       \
+                     real kz, real ky, real kx, int periodic, int nz, int ny, int nx,              \
+                     real momentum, real length, real damping) {                                   \
         const bool root = rule == POISSON_ROOT;                                                    \
         march<full>(ahead, d, kz, ky, kx, periodic, nz, ny, nx, root,                              \
                     [=](index_t i, real x, real flux, real diagonal) {                             \

@@ -242,12 +242,12 @@ class Backend(ABC):
         descent: Array,
         grid: Grid,
         rule: Rule,
-        settings: Sequence[float],
-    ) -> None:
-        """`poisson_system`, `jacobi` and `roll` in one pass.
+        relaxation: Sequence[float],
+    ) -> Callable[[float, float, float], None]:
+        """`poisson_system`, `jacobi` and `roll` in one pass, as a function of `roll`'s weights.
 
         `fields` are the next point ahead, the present one, the estimate and the memory, which may
-        be the estimate. `settings` are alpha, omega, and the momentum, length and damping.
+        be the estimate. `relaxation` is alpha and omega.
         """
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from itertools import repeat
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from gpudeconv import _checks
 from gpudeconv.backend import Array, Rule
@@ -222,12 +222,15 @@ class RegularisedRL(Method):
         descent, update = problem.bound_descent(self._beta), diffusion.update_diffusivity
         update = backend.bound(update) if diffusion.bindable else update
         rule = Rule.POISSON_ROOT if root else Rule.POISSON
+        sweeps: list[Any] = [(None, None)] * 2  # the two buffers take turns
         for step, each in enumerate(weights):
             if step % lag == 0:
                 update(backend.xp.sqrt(ahead, out=spare) if root else ahead, scratch)
-            fields, settings = (spare, ahead, estimate, memory), (*self._relaxation[:2], *each)
-            arrays = diffusion.tensor, problem.sensitivity, descent(ahead)
-            backend.accelerated_sweep(fields, *arrays, problem.grid, rule, settings)
+            if (found := descent(ahead)) is not sweeps[step % 2][0]:
+                arrays = (spare, ahead, estimate, memory), diffusion.tensor, problem.sensitivity
+                settings = problem.grid, rule, self._relaxation[:2]
+                sweeps[step % 2] = found, backend.accelerated_sweep(*arrays, found, *settings)
+            sweeps[step % 2][1](*each)
             ahead, spare = spare, ahead
             yield estimate
 

@@ -18,7 +18,7 @@ from tests.simulation import arrays, device, wheel
 
 KERNELS = (
     "resample", "pointwise", "smooth", "add_gradient_energy", "add_structure", "diffusion_tensor",
-    "divergence", "jacobi", "accelerated_sweep",
+    "divergence", "jacobi",
 )  # fmt: skip
 
 
@@ -52,14 +52,14 @@ def on_host(value):
     return value.values if isinstance(value, arrays.ndarray) else value
 
 
-def accelerated_sweep(fields, tensor, weight, descent, grid, rule, settings):
+def accelerated_sweep(fields, tensor, weight, descent, grid, rule, relaxation, weights):
     cpu, (out, ahead, estimate, memory), root = get_backend("cpu"), fields, rule == 3
     source, memory = out.copy(), memory.copy() if memory is estimate else memory
     out[...] = ahead
     cpu.pointwise("poisson_system", [source, out, descent, weight], root)
     for c in range(len(out)):
-        cpu.jacobi(estimate[c], out[c], tensor, weight[c], source[c], grid, rule, *settings[:2])
-    cpu.pointwise("roll", [estimate, out, memory], *settings[2:], root)
+        cpu.jacobi(estimate[c], out[c], tensor, weight[c], source[c], grid, rule, *relaxation)
+    cpu.pointwise("roll", [estimate, out, memory], *weights, root)
 
 
 class Twins:
@@ -102,8 +102,7 @@ def stub_kernels(monkeypatch, values=True):
 
     def stub(name):
         launch = getattr(CudaBackend, name)
-        twin = accelerated_sweep if name == "accelerated_sweep" else getattr(cpu, name)
-        fill = clock.excluding(lambda arguments: twin(*on_host(arguments)))
+        fill = clock.excluding(lambda arguments: getattr(cpu, name)(*on_host(arguments)))
 
         def call(self, *arguments):
             launch(self, *arguments)
@@ -111,17 +110,25 @@ def stub_kernels(monkeypatch, values=True):
 
         monkeypatch.setattr(CudaBackend, name, call)
 
+    def sweep(self, *arguments, bind=CudaBackend.accelerated_sweep):
+        launch = bind(self, *arguments)
+        fill = clock.excluding(lambda weights: accelerated_sweep(*on_host(arguments), weights))
+        return lambda *weights: (launch(*weights), fill(weights))
+
     def twins(self, *arguments):
         return Twins(clock, convolver(self, *arguments), lambda: cpu.convolver(*arguments))
 
     def apply(ledger, function, arguments, keywords, whole=arrays.apply):
-        in_place = isinstance(function, np.ufunc) and len(arguments) > function.nin
-        return whole(ledger, function, arguments, keywords) if values or not in_place else None
+        in_place = isinstance(function, np.ufunc) and (keywords or len(arguments) > function.nin)
+        if values or not in_place:
+            return whole(ledger, function, arguments, keywords)
+        return keywords.get("out", arguments[-1])
 
     if values:
         for name in KERNELS:
             stub(name)
         monkeypatch.setattr(CudaBackend, "convolver", twins)
+        monkeypatch.setattr(CudaBackend, "accelerated_sweep", sweep)
     monkeypatch.setattr(cupy, "RawKernel", lambda *_, **__: lambda *_: None)
     monkeypatch.setattr(device.Plan, "fft", lambda *_: None)
     monkeypatch.setattr(probe, "_trial", lambda index: None)

@@ -11,7 +11,7 @@ from gpudeconv._errors import OutOfMemoryError
 from gpudeconv.backend.base import Array, Backend, Convolver, Grid, Rule, Table, Warp, channel_of
 from gpudeconv.backend.cuda import memory, transfers
 from gpudeconv.backend.cuda.convolution import CudaConvolver, workspace_size
-from gpudeconv.backend.cuda.launch import MARCH, ROWS, Replay, enqueue, flat, launch, tiled
+from gpudeconv.backend.cuda.launch import MARCH, ROWS, Replay, bind, enqueue, flat, launch, tiled
 from gpudeconv.backend.cuda.plans import plan_scope
 from gpudeconv.backend.geometry import Axis, around_axis
 
@@ -172,12 +172,20 @@ class CudaBackend(Backend):
         descent: Array,
         grid: Grid,
         rule: Rule,
-        settings: Sequence[float],
-    ) -> None:
-        name, scalars = f"accelerated_{_kind(tensor)}", (int(rule), *map(float, settings))
+        relaxation: Sequence[float],
+    ) -> Callable[[float, float, float], None]:
+        kernel = "jacobi.cu", f"accelerated_{_kind(tensor)}", descent.dtype
+        shape, steps = descent.shape[1:], []
+        scalars = int(rule), *map(float, relaxation), *grid.inverse_spacing, grid.periodic, *shape
         for c in range(len(descent)):
             arrays = *(field[c] for field in fields), tensor, weight[c], descent[c]
-            _on_grid("jacobi.cu", name, grid, MARCH, *arrays, *scalars)
+            steps.append(bind(*kernel, tiled(shape, MARCH), *arrays, *scalars))
+
+        def step(*weights: float) -> None:
+            for each in steps:
+                each(*weights)
+
+        return step
 
 
 def _kind(tensor: Array) -> str:

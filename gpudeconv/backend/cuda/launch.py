@@ -44,6 +44,13 @@ def tiled(shape: tuple[int, ...], planes: int = 1) -> Blocks:
 
 def launch(file: str, name: str, dtype: np.dtype, blocks: Blocks, *arguments: Array) -> None:
     """Floats are passed as `dtype`, ints and bools as int, and np.int64 as index_t."""
+    bind(file, name, dtype, blocks, *arguments)()
+
+
+def bind(
+    file: str, name: str, dtype: np.dtype, blocks: Blocks, *arguments: Array
+) -> Callable[..., None]:
+    """As `launch`, but later and as often as wanted. The result takes any further floats."""
     import cupy
 
     kernel, fitting = _kernel(cupy, file, name, dtype)
@@ -57,8 +64,11 @@ def launch(file: str, name: str, dtype: np.dtype, blocks: Blocks, *arguments: Ar
         elif not isinstance(argument, np.int64):
             argument = dtype.type(argument)
         typed.append(argument)
+    fixed, grid = tuple(typed), (blocks.number,)
     # The driver loads a kernel at its first launch, into memory that the pool may be holding.
-    with_retry(enqueue, kernel, (blocks.number,), blocks.shape, tuple(typed))
+    return lambda *floats: with_retry(
+        enqueue, kernel, grid, blocks.shape, fixed + tuple(map(dtype.type, floats))
+    )
 
 
 def enqueue(function: Callable[..., Any], *arguments: Any) -> None:

@@ -13,6 +13,10 @@ class ArgumentError(Error, ValueError):
     """An argument has a value that cannot be used."""
 
 
+class UsageError(ArgumentError):
+    """A flag's value is not written in a form that is understood."""
+
+
 class ArgumentTypeError(Error, TypeError):
     """An argument has a type that cannot be used."""
 

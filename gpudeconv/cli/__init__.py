@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from gpudeconv._errors import Error
+from gpudeconv._errors import Error, UsageError
 from gpudeconv._version import __version__
-from gpudeconv.cli import bench, console, demo, depth, doctor, info, psf, run, views
+from gpudeconv.cli import bench, console, demo, depth, doctor, flags, info, psf, run, views
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -55,7 +55,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with console.plain_warnings():
-            app(arguments, prog_name="gpudeconv")
+            app(
+                flags.with_lists_joined(sys.argv[1:] if arguments is None else arguments),
+                prog_name="gpudeconv",
+            )
     except Error as error:
         console.say(f"Error: {error}")
-        sys.exit(1)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -13,9 +13,13 @@ _SECONDS_BETWEEN_LINES = 10
 _THE_BAR = threading.Lock()
 
 
+def printable(text: str) -> str:
+    """Names from files could otherwise steer the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
 def say(message: str) -> None:
-    # Names from files could otherwise steer the terminal.
-    sys.stderr.write("".join(c if c.isprintable() else "?" for c in message) + "\n")
+    sys.stderr.write(printable(message) + "\n")
     sys.stderr.flush()
 
 

@@ -1,7 +1,9 @@
 """Turns the table of settings into a command's flags."""
 
 import inspect
-from collections.abc import Callable, Iterable
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Annotated, Any, TypeVar
 
 import typer
@@ -13,6 +15,25 @@ _Command = TypeVar("_Command", bound=Callable[..., None])
 
 def of_groups(*groups: str) -> list[str]:
     return [name for name, field in FIELDS.items() if field.metadata["group"] in groups]
+
+
+def with_lists_joined(arguments: Sequence[str]) -> list[str]:
+    """`--voxel-size 0.2 0.1 0.1` as one value. A name that a file has stays an input."""
+    joined: list[str] = []
+    for word in arguments:
+        name = (
+            joined[-2][2:].replace("-", "_") if len(joined) > 1 and joined[-2][:2] == "--" else ""
+        )
+        is_list = name in FIELDS and "," in FIELDS[name].metadata["metavar"]
+        if (
+            is_list
+            and re.fullmatch(r"[0-9.,]+(?:[nuµμ]m)?,?|[nuµμ]m|[x×]", word)
+            and not os.path.lexists(word)
+        ):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def with_settings(names: Iterable[str]) -> Callable[[_Command], _Command]:

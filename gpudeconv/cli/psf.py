@@ -45,10 +45,12 @@ def psf(
         inputs.refuse_overwriting(path, [*files, *filter(None, [like])])
     size: psfs.Sizes
     stated, size, shape = io.Channel(), given.voxel_size or (None, None, None), None
+    backwards = None
     if like:
         image = contents(like).series[0]
         selected("--channel", (channel,), len(image.channels))
         stated, shape = image.channels[channel], tuple(image.sizes[a] for a in image.spatial_axes)
+        backwards = image.reversed_z
         size = psfs.fitted("voxel_size", given.voxel_size, image) or image.voxel_size
     if stack_shape:
         shape = values.several(values.count)("--stack-shape", stack_shape)
@@ -58,10 +60,17 @@ def psf(
     if files:
         made = _measured(library, files[0], channel, size)
     else:
-        made = library.modelled(stated, size, shape).psf
+        made = library.modelled(stated, size, shape, reversed_z=backwards).psf
     axes, voxel_size = "ZYX"[-made.ndim :], made.voxel_size or ()
     io.write(
-        output, io.Stack(made.data.astype(np.float32), axes, voxel_size, attributes=psfs.READY)
+        output,
+        io.Stack(
+            made.data.astype(np.float32),
+            axes,
+            voxel_size,
+            attributes=psfs.READY,
+            reversed_z=None if files else backwards,
+        ),
     )
     panel = preview.Panel.of("PSF, with gamma 0.4", made.data, voxel_size)
     preview.save(record.preview_path(output), [[panel]], gamma=0.4)

@@ -7,7 +7,7 @@ import typer
 
 from gpudeconv.cli import console, flags
 from gpudeconv.pipeline import config as configs
-from gpudeconv.pipeline import record, report, runner, settings
+from gpudeconv.pipeline import dry_run, record, report, runner, settings
 from gpudeconv.pipeline.settings import FIELDS, Settings
 
 
@@ -39,7 +39,11 @@ def run(
     if changed & (set(flags.of_groups(*record.DECISIVE)) - {"series", "channels"}):
         pinned = {}  # a record's choices were made for its own settings
 
-    outcomes = runner.run(Settings.of(base | given), pinned, console)
+    if (chosen := Settings.of(base | given)).dry_run:
+        raise typer.Exit(
+            not dry_run.passes(chosen, console, lambda line: print(console.printable(line)))
+        )
+    outcomes = runner.run(chosen, pinned, console)
     failed = [outcome for outcome in outcomes if outcome.status == "failed"]
     if len(outcomes) > 1:
         console.say(f"Summary: {report.summary(outcomes)}")

@@ -97,7 +97,7 @@ class _Comparison:
         self._stated = {k: v for k, v in stated.items() if k not in ("shape", "stack_shape")}
         size, shape = stated["voxel_size"], source.shape[1:]
         # Binning to the period of the finest detail keeps the cone, and that is what tells.
-        period = stated["emission"] / 2000 / stated["na"]
+        period = (stated.get("emission") or stated["excitation"] / 2) / 2000 / stated["na"]
         wanted = round(period / size[0]), *(round(period / max(size[1:])),) * 2
         bins = tuple(
             max(min(width, n // LEAST_PLANES), 1) for width, n in zip(wanted, shape, strict=True)

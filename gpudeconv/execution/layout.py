@@ -8,6 +8,7 @@ import numpy as np
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import Array, Backend, adopted, get_backend, is_device_array
+from gpudeconv.execution.labelled import is_labelled
 
 
 def is_dask_array(value: object) -> bool:
@@ -16,6 +17,7 @@ def is_dask_array(value: object) -> bool:
 
 def as_array(name: str, value: Any) -> Array:
     """A NumPy, CuPy or Dask array of real numbers."""
+    value = value.data if is_labelled(value) else value
     if is_dask_array(value) or is_device_array(value := adopted(value)):
         _checks.real_dtype(name, value.dtype, value)
         return value

@@ -10,6 +10,7 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import get_backend
 from gpudeconv.execution.instrument import Instrument
+from gpudeconv.execution.labelled import Labels, is_labelled
 from gpudeconv.execution.layout import Layout, as_array, is_dask_array, working_dtype
 from gpudeconv.execution.source import ImageSource
 from gpudeconv.methods import Method, as_method
@@ -46,6 +47,12 @@ class Request:
     ) -> tuple["Request", ImageSource]:
         if find_flaws is None:
             find_flaws = method is None or isinstance(background, str)
+        if is_labelled(image):
+            labels = Labels.of(image, channel_axis)
+            image, background, mask, gains = map(labels.bare, (image, background, mask, gains))
+            channel_axis = labels.channel_axis
+            voxel_size = labels.voxel_size if voxel_size is None else voxel_size
+        unmasked = ~image.mask if np.ma.is_masked(image) else None
         method, dtype, image = as_method(method), working_dtype(dtype), as_array("image", image)
         layout = Layout.of(image, channel_axis)
         optics = Instrument.of(psf, layout.spatial, boundary, upsample, voxel_size)
@@ -62,6 +69,8 @@ class Request:
         else:
             background = layout.broadcast("background", background)
         mask = None if mask is None else layout.broadcast("mask", as_array("mask", mask))
+        if unmasked is not None:
+            mask = unmasked if mask is None else unmasked & (get_backend("cpu").asarray(mask) != 0)
         given = () if gains is None else (_gains(layout, gains),)
         request = cls(
             optics, method, device, dtype, auto, None, _checks.flag("find_flaws", find_flaws)

@@ -96,7 +96,9 @@ class Tiler:
             for half, n, r in zip(halved, sizes, reach, strict=True)
         ]
         if min(costs) >= used:
-            raise OutOfMemoryError(f"{cause} Even the smallest useful tile needs {_size(used)}.")
+            raise OutOfMemoryError(
+                f"{cause} Even the smallest useful tile needs {size_text(used)}."
+            )
         axis = int(np.argmin(costs))
         middle = core[axis].start + halved[axis][axis]
         parts = (slice(core[axis].start, middle), slice(middle, core[axis].stop))
@@ -201,8 +203,8 @@ def plan(
     smallest = [min(cores) for cores in options]
     if (needed := tile_bytes(request, shape, smallest, reach)) > budget:
         raise OutOfMemoryError(
-            f"With this PSF, the smallest useful tile needs {_size(needed)}, but there is only "
-            f"{_size(budget)}. Allow more memory, or use a smaller PSF."
+            f"With this PSF, the smallest useful tile needs {size_text(needed)}, but there is only "
+            f"{size_text(budget)}. Allow more memory, or use a smaller PSF."
         )
     fitting = (
         c
@@ -212,15 +214,23 @@ def plan(
     counts = [-(-size // n) for size, n in zip(sizes, next(fitting), strict=True)]
     if math.prod(counts) > MOST_TILES:
         raise OutOfMemoryError(
-            f"In {_size(budget)} the image would need {math.prod(counts):,} tiles, and the limit "
-            f"is {MOST_TILES:,}. Allow more memory."
+            f"In {size_text(budget)} the image would need {math.prod(counts):,} tiles, and the "
+            f"limit is {MOST_TILES:,}. Allow more memory."
         )
     return [list(_split(size, count)) for size, count in zip(sizes, counts, strict=True)]
+
+
+def needs_of(request: Request, shape: Sequence[int]) -> tuple[int, int]:
+    """The bytes for one tile of the plan, and how many it has."""
+    cores = plan(request, shape)
+    largest = [max(part.stop - part.start for part in line) for line in cores]
+    reach = halo_within_budget(request, shape, largest)
+    return tile_bytes(request, shape, largest, reach), math.prod(map(len, cores))
 
 
 def _split(size: int, count: int) -> Iterator[slice]:
     return (slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1)))
 
 
-def _size(count: int) -> str:
+def size_text(count: int) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"

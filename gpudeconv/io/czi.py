@@ -1,8 +1,10 @@
 """Zeiss's CZI, from its sub-blocks, which czifile's 2019 and current lines present alike."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,64 +14,97 @@ import czifile
 import imagecodecs
 import numpy as np
 
-from gpudeconv.io import units
-from gpudeconv.io.planes import PlaneReader, series_of
+from gpudeconv.io import czi_xml, units
+from gpudeconv.io.planes import PlaneReader, series_of, with_note
 from gpudeconv.io.stack import Channel, Contents, Stack
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_WITHIN = "TCHZ"  # the axes of a series, besides Y and X
 
 
 class _Block(NamedTuple):
     number: int  # in the directory
     start: dict[str, int]
     size: dict[str, int]
+    dtype: np.dtype
 
 
 def read(path: Path) -> Contents:
     """Open a CZI file, with a series for each scene and mosaic tile."""
     with czifile.CziFile(path) as file:
         xml, entries = ElementTree.fromstring(file.metadata()), file.filtered_subblock_directory
+        described = czi_xml.channels(xml)
+        # A level of the pyramid is stored smaller than it is.
+        full = [n for n, e in enumerate(entries) if tuple(e.shape) == tuple(e.stored_shape)]
+        blocks = [_block(number, entries[number]) for number in full]
+        phased = {block.start.get("C", 0) for block in blocks if block.start.get("H")}
+        arrays = {c for c in phased if c < len(described) and described[c][1]}
+        # Beside each detector array, ZEN stores the sum of its elements as a channel.
+        sums = {
+            c
+            for c, (each, airyscan) in enumerate(described)
+            if arrays and c not in arrays and (airyscan or "#" in (each.name or "#"))
+        }
         # Each scene is a series, and so is each tile of a mosaic: tiles are restored unstitched.
         groups = defaultdict(list)
-        for number, entry in enumerate(entries):
-            if tuple(entry.shape) == tuple(entry.stored_shape):  # not a level of the pyramid
-                block = _block(number, entry)
-                others = tuple(at for axis, at in block.start.items() if axis not in "TCZYX")
-                scene = getattr(entry, "scene_index", 0)
-                groups[scene, others, entry.mosaic_index or 0].append(block)
-        dtype = np.dtype(entries[0].dtype).base
-
-    scaling = [xml.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value") for axis in "ZYX"]
-    voxel_size = [units.micrometres(value, "m") for value in scaling]
-    interval = xml.findtext(".//Dimensions/T/Positions/Interval/Increment")
-    stacks: list[Stack] = []
-    for _, blocks in sorted(groups.items()):
-        first = {axis: min(b.start.get(axis, 0) for b in blocks) for axis in "TCZ"}
-        sizes = {
-            a: max(b.start.get(a, 0) + b.size.get(a, 1) for b in blocks) - first[a] for a in "TCZ"
-        }
-        sizes |= {axis: blocks[0].size[axis] for axis in "YX"}
-        table = {}
         for block in blocks:
-            for inner in np.ndindex(*(block.size.get(axis, 1) for axis in "TCZ")):
-                place = (
-                    block.start.get(a, 0) - first[a] + i for a, i in zip("TCZ", inner, strict=True)
-                )
-                table[tuple(place)] = block.number, inner
-        if len(table) != sizes["T"] * sizes["C"] * sizes["Z"]:
-            raise ValueError("some of its planes are missing")
-        samples = blocks[0].size.get("0", 1)
-        sizes["C"] *= samples
-        stacks += series_of(
-            path,
-            partial(_open, path, table, samples),
-            sizes,
-            dtype,
-            voxel_size,
-            _channels(xml),
-            time_step=units.seconds(interval, "s"),
+            if (channel := block.start.get("C", 0)) not in sums:
+                entry, within = entries[block.number], "TCZYX" + "H" * (channel in arrays)
+                others = tuple(at for axis, at in block.start.items() if axis not in within)
+                scene = max(getattr(entry, "scene_index", block.start.get("S", 0)), 0)
+                groups[channel not in arrays, scene, others, entry.mosaic_index or 0].append(block)
+
+    geometry, stacks = czi_xml.geometry(xml), []
+    for (plain, scene, *_), own in sorted(groups.items()):
+        name, position = czi_xml.scene(xml, scene)
+        tiles = [each[0] for key, each in groups.items() if key[1] == scene]
+        for index, axis in ((1, "Y"), (2, "X")):  # a tile's offset from the middle of its mosaic
+            starts = [tile.start[axis] for tile in tiles]
+            offset = own[0].start[axis] - (min(starts) + max(starts)) / 2
+            if offset and (pixel := geometry["voxel_size"][index]):
+                position[index] = (position[index] or 0.0) + offset * pixel
+        placed = {"name": name, "position": units.position(position, "um")}
+        stacks += _series(path, own, described, not plain, geometry | placed)
+    if sums:
+        stacks = with_note(
+            stacks, f"{len(sums)} channels that only sum a detector's elements are left out."
         )
+    if any(airyscan for c, (_, airyscan) in enumerate(described) if c not in arrays | sums):
+        note = "This is processed Airyscan data, which is already deconvolved. Prefer the raw file."
+        stacks = with_note(stacks, note)
+    if phased - arrays:
+        stacks = with_note(stacks, "Each phase of the illumination is a series of its own.")
     return Contents("CZI", stacks, [path])
+
+
+def _series(
+    path: Path,
+    blocks: list[_Block],
+    described: list[tuple[Channel, bool]],
+    elements: bool,
+    metadata: dict[str, Any],
+) -> list[Stack]:
+    places = {}
+    for block in blocks:
+        for inner in np.ndindex(*(block.size.get(axis, 1) for axis in _WITHIN)):
+            place = (block.start.get(a, 0) + i for a, i in zip(_WITHIN, inner, strict=True))
+            places[tuple(place)] = block.number, inner
+    used = [sorted(set(line)) for line in zip(*places, strict=True)]
+    ranks = [{value: rank for rank, value in enumerate(line)} for line in used]
+    table = {tuple(map(dict.__getitem__, ranks, place)): at for place, at in places.items()}
+    sizes = dict(zip(_WITHIN, map(len, used), strict=True))
+    if len(table) != math.prod(sizes.values()) or used[3][-1] - used[3][0] >= sizes["Z"]:
+        raise ValueError("some of its planes are missing")
+    if len({tuple(block.size.get(axis, 1) for axis in "YX0") for block in blocks}) > 1:
+        raise ValueError("its planes differ in size")
+    samples = blocks[0].size.get("0", 1)
+    sizes |= {"C": sizes["C"] * samples, "Y": blocks[0].size["Y"], "X": blocks[0].size["X"]}
+    channels = [described[c][0] for c in used[1] if c < len(described)]
+    if elements:
+        channels = [replace(channel, modality="airyscan") for channel in channels]
+    dtype = np.result_type(*{block.dtype for block in blocks})
+    opener = partial(_open, path, table, samples)
+    return series_of(path, opener, sizes, dtype, channels=channels, elements=elements, **metadata)
 
 
 def _axes(entry: Any) -> list[str]:
@@ -81,29 +116,7 @@ def _block(number: int, entry: Any) -> _Block:
     start, size = (
         dict(zip(_axes(entry), map(int, v), strict=True)) for v in (entry.start, entry.shape)
     )
-    return _Block(number, start, size)
-
-
-def _channels(xml: ElementTree.Element) -> list[Channel]:
-    def text(path: str) -> str | None:
-        return xml.findtext(f".//Information//{path}")
-
-    index = units.number(text("ObjectiveSettings/RefractiveIndex"), 0.99, 2)
-    return [
-        Channel(
-            name=channel.get("Name"),
-            modality=units.modality(channel.findtext("AcquisitionMode")),
-            emission=units.nanometres(channel.findtext("EmissionWavelength")),
-            excitation=units.nanometres(channel.findtext("ExcitationWavelength")),
-            # Airyscan's stated pinhole is wide open; its detector sets what it sees.
-            pinhole=None
-            if "airyscan" in channel.findtext("ChannelType", "").lower()
-            else units.number(channel.findtext("PinholeSizeAiry")),
-            na=units.number(text("Objective/LensNA"), high=2),
-            immersion=index or units.medium(text("Objective/Immersion")),
-        )
-        for channel in xml.iterfind(".//Information/Image/Dimensions/Channels/Channel")
-    ]
+    return _Block(number, start, size, np.dtype(entry.dtype).base)
 
 
 def _pixels(file: Any, entry: Any) -> np.ndarray:
@@ -128,10 +141,10 @@ def _open(path: Path, table: Mapping[tuple[int, ...], Any], samples: int) -> Ite
 
         def read_plane(where: Mapping[str, int], rows: slice) -> np.ndarray:
             channel, sample = divmod(where["C"], samples)
-            number, inner = table[where["T"], channel, where["Z"]]
+            number, inner = table[where["T"], channel, where["H"], where["Z"]]
             entry = file.filtered_subblock_directory[number]
             values: Any = _pixels(file, entry)
-            index = dict(zip("TCZ", inner, strict=True)) | {
+            index = dict(zip(_WITHIN, inner, strict=True)) | {
                 "Y": rows,
                 "X": slice(None),
                 "0": sample,

@@ -1,25 +1,29 @@
 """Choosing the reader or writer for a path."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, ArgumentTypeError, FileError
 from gpudeconv.backend import hide_broken_cupy
-from gpudeconv.io import plane_folder
+from gpudeconv.io import marks, plane_folder
 from gpudeconv.io.atomic import replacing
 from gpudeconv.io.planes import reading
-from gpudeconv.io.stack import Contents, Stack
+from gpudeconv.io.stack import ELEMENTS, Contents, Stack
 
 READERS = {
     ".tif": "tiff", ".tiff": "tiff", ".btf": "tiff", ".tf8": "tiff", ".lsm": "tiff",
     ".npy": "npy", ".png": "picture", ".jpg": "picture", ".jpeg": "picture", ".nd2": "nd2",
-    ".czi": "czi", ".lif": "lif", ".dv": "dv", ".r3d": "dv", ".mrc": "dv",
+    ".czi": "czi", ".lif": "lif", ".dv": "dv", ".r3d": "dv", ".mrc": "dv", ".stk": "tiff",
+    ".ome": "tiff", ".lof": "lif", ".xlef": "lif", ".xlif": "lif", ".ics": "ics", ".ids": "ics",
+    ".ims": "imaris", ".oib": "olympus", ".oif": "olympus", ".oir": "oir", ".obf": "obf",
+    ".msr": "obf",
 }  # fmt: skip
-WRITTEN_SUFFIXES = (".ome.tif", ".ome.tiff", ".ome.zarr", ".tif", ".tiff", ".zarr")
+WRITTEN_SUFFIXES = (".ome.tif", ".ome.tiff", ".ome.zarr", ".tif", ".tiff", ".zarr", ".ims")
 
 
 def read(path: str | os.PathLike[str], series: int = 0) -> Stack:
@@ -37,8 +41,8 @@ def read(path: str | os.PathLike[str], series: int = 0) -> Stack:
     Returns
     -------
     Stack
-        The image with its metadata. ``numpy.asarray(stack)`` reads the pixels. Axes are in the
-        order T, C, Z, Y, X, of which the first three are dropped where their length is 1.
+        The image with its metadata. ``numpy.asarray(stack)`` reads the pixels. Y and X are its
+        last axes. The others keep the file's order, and are dropped where their length is 1.
 
     Raises
     ------
@@ -87,8 +91,9 @@ def write(path: str | os.PathLike[str], stack: Stack | Sequence[Stack]) -> None:
     Parameters
     ----------
     path : str or path-like
-        Ending in ``.ome.tif`` or ``.ome.tiff`` (OME-TIFF), ``.tif`` or ``.tiff`` (ImageJ TIFF), or
-        ``.zarr`` (OME-Zarr). Missing folders are made, and an existing file is replaced.
+        Ending in ``.ome.tif`` or ``.ome.tiff`` (OME-TIFF), ``.tif`` or ``.tiff`` (ImageJ TIFF),
+        ``.zarr`` (OME-Zarr) or ``.ims`` (Imaris). Missing folders are made, and an existing file
+        is replaced.
     stack : Stack or list of Stack
         What to write, in its own dtype. Only OME-TIFF takes several, as series.
 
@@ -110,7 +115,8 @@ def write(path: str | os.PathLike[str], stack: Stack | Sequence[Stack]) -> None:
     ...     gd.io.read(f"{folder}/ones.ome.tif").voxel_size
     (0.3, 0.1, 0.1)
     """
-    path, stacks = Path(path), list(stack) if isinstance(stack, list | tuple) else [stack]
+    path = Path(path)
+    stacks: list[Any] = list(stack) if isinstance(stack, list | tuple) else [stack]
     if not stacks or not all(isinstance(each, Stack) for each in stacks):
         raise ArgumentTypeError("write takes a Stack; wrap an array as gd.io.Stack(array, 'ZYX').")
     suffix = written_suffix(path)
@@ -118,16 +124,51 @@ def write(path: str | os.PathLike[str], stack: Stack | Sequence[Stack]) -> None:
         raise ArgumentError(f"{path} must end in one of {', '.join(WRITTEN_SUFFIXES)}.")
     if len(stacks) > 1 and not suffix.startswith(".ome.tif"):
         raise ArgumentError(f"{path} can hold one series only; use .ome.tif for several.")
+    if any(ELEMENTS in each.axes for each in stacks):
+        raise ArgumentError(f"{path} cannot hold the axis H; sum the elements, or name them C.")
     check_replaceable(path)
-    if suffix.endswith(".zarr"):
-        hide_broken_cupy()
-        from gpudeconv.io.zarr import write as writer
-    elif suffix.startswith(".ome"):
-        from gpudeconv.io.tiff_writers import write_ome as writer
-    else:
-        from gpudeconv.io.tiff_writers import write_imagej as writer
+    writer = writer_for(path)
     with replacing(path) as partial:
-        writer(partial, stacks)  # type: ignore[arg-type]
+        writer(partial, stacks)
+
+
+def writer_for(path: Path) -> Callable[[Path, Any], None]:
+    """Raises `FileError` if it is not installed."""
+    suffix = str(written_suffix(path))
+    if suffix.endswith((".zarr", ".ims")):
+        return _module("imaris_writer" if suffix == ".ims" else "zarr", f"write {path}").write
+    writers = _module("tiff_writers", f"write {path}")
+    return writers.write_ome if suffix.startswith(".ome") else writers.write_imagej
+
+
+def _module(name: str, purpose: str) -> Any:
+    if name == "zarr":
+        hide_broken_cupy()
+    try:
+        return import_module(f"gpudeconv.io.{name}")
+    except ModuleNotFoundError as error:
+        newer = ", on Python 3.12 or later" * (error.name == "oirfile")
+        raise FileError(
+            f"Cannot {purpose} without {error.name}. Install gpudeconv with its formats "
+            f"extra{newer}."
+        ) from None
+
+
+def is_result(path: Path) -> bool:
+    """Whether it bears the mark of a result of ours. This looks no further than it must."""
+    suffix = written_suffix(path) or ""
+    try:
+        if ".tif" in suffix:
+            import tifffile
+
+            with tifffile.TiffFile(path) as tiff:
+                if marks.KEY not in tiff.pages.first.description:
+                    return False
+        elif suffix.endswith(".zarr") and marks.KEY not in (path / ".zattrs").read_text("utf-8"):
+            return False
+        return bool(suffix) and marks.RESULT.items() <= contents(path).series[0].attributes.items()
+    except Exception:  # reading it in earnest will say what is wrong
+        return False
 
 
 def written_suffix(path: Path) -> str | None:
@@ -158,16 +199,7 @@ def contents(path: Path) -> Contents:
             raise FileError(
                 f"Cannot read {path}: the known endings are {', '.join(READERS)} and .zarr."
             )
-        if module == "zarr":
-            hide_broken_cupy()
-        try:
-            reader = import_module(f"gpudeconv.io.{module}")
-        except ModuleNotFoundError as error:
-            raise FileError(
-                f"Cannot read {path} without {error.name}. Install gpudeconv with its formats "
-                "extra."
-            ) from None
-        found: Contents = reader.read(path)
+        found: Contents = _module(module, f"read {path}").read(path)
         if not found.series:
             raise FileError(f"Cannot read {path}: it holds no image.")
         return found
@@ -177,7 +209,7 @@ def _lazy(stack: Stack) -> Stack:
     hide_broken_cupy()
     import dask.array as da
 
-    chunks = [1 if axis in "TC" else "auto" if axis == "Z" else -1 for axis in stack.axes]
+    chunks = [1 if axis in "TCH" else "auto" if axis == "Z" else -1 for axis in stack.axes]
     meta = stack.data[(slice(0, 0),) * stack.ndim]
     return replace(
         stack, data=da.from_array(stack.data, chunks, name=False, fancy=False, meta=meta)

@@ -1,84 +1,91 @@
-"""Leica's LIF."""
+"""Leica's LIF, LOF and XLEF."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import liffile
 import numpy as np
 
-from gpudeconv.io import units
-from gpudeconv.io.planes import PlaneReader, array_reader, series_of
-from gpudeconv.io.stack import Channel, Contents, Stack
+from gpudeconv.io import lif_xml, units
+from gpudeconv.io.planes import PlaneReader, array_reader, series_of, with_note
+from gpudeconv.io.stack import Contents, Stack
+
+_SWEEPS = {"λ": "emission", "Λ": "excitation"}
 
 
 def read(path: Path) -> Contents:
-    """Open a LIF file's images, leaving out FLIM data and those without Y and X."""
+    """Open a file's images, leaving out FLIM data and line scans."""
     stacks: list[Stack] = []
+    files, left_out = {path}, []
     with liffile.LifFile(path) as file:
         for index, image in enumerate(file.images):
-            if image.is_flim or not {"Y", "X"} <= set(image.sizes):
+            if image.is_flim or "X" not in image.sizes or not {"Y", "Z"} & set(image.sizes):
+                left_out.append(image.name)
                 continue
-            block = image.memory_block
-            if path.suffix.lower() == ".lif" and block.offset + block.size > path.stat().st_size:
-                raise ValueError("it is cut off")
-            steps = {
-                axis: c[1] - c[0]
-                for axis, c in image.coords.items()
-                if axis in "TZYX" and len(c) > 1
-            }
+            files |= _files_of(image)
+            coords = {axis: line for axis, line in image.coords.items() if len(line) > 1}
+            steps = {axis: coords[axis][1] - coords[axis][0] for axis in "TZYX" if axis in coords}
+            sizes, notes = {_letter(axis, image): size for axis, size in image.sizes.items()}, []
+            if "Y" not in sizes:
+                sizes["Y"], steps["Y"] = 1, steps.get("X")
+                notes.append("This is an xz section. It is read as a stack of single rows.")
             stacks += series_of(
                 path,
                 partial(_open, path, index),
-                {_letter(axis, image): size for axis, size in image.sizes.items()},
+                sizes,
                 image.dtype,
                 [units.micrometres(steps.get(axis), "m") for axis in "ZYX"],
-                _channels(image),
-                name=image.name,
+                each=partial(_described, image),
                 time_step=units.seconds(steps.get("T"), "s"),
+                reversed_z=units.runs_backwards(steps.get("Z")),
+                notes=notes,
             )
-    return Contents("LIF", stacks, [path])
+    if left_out:
+        stacks = with_note(stacks, f"Left out, as FLIM data or no image: {', '.join(left_out)}.")
+    return Contents(path.suffix[1:].upper(), stacks, sorted(files))
+
+
+def _files_of(image: Any) -> set[Path]:
+    """Those that hold it, once it is sure that they are whole."""
+    block = image.memory_block
+    holder = Path(block.parent.filepath)
+    if block.offset >= 0 and block.offset + block.size > holder.stat().st_size:
+        raise ValueError("it is cut off")
+    names = (unquote(frame.file).replace("\\", "/") for frame in block.frames)
+    others = [holder.parent / name for name in names]
+    return {holder, *(other.resolve() for other in others if other.exists())}
+
+
+def _described(image: Any, place: Mapping[str, int]) -> dict[str, Any]:
+    xml, name = image.xml_element, image.name
+    swept = {
+        what: round(1e9 * float(image.coords[axis][place[axis]]), 2)
+        for axis, what in _SWEEPS.items()
+        if axis in place
+    }
+    name += "".join(f", {what} {value:g} nm" for what, value in swept.items())
+    tiles, setting = (
+        xml.findall(".//Attachment[@Name='TileScanInfo']/Tile"),
+        lif_xml.setting_of(xml),
+    )
+    stated: list[Any] = [None] * 3
+    if (tile := place.get("M", 0)) < len(tiles):
+        stated = [tiles[tile].get(f"Pos{axis}") for axis in "ZYX"]
+    elif setting is not None:
+        stated = [setting.get(key) for key in ("ZPosition", "StagePosY", "StagePosX")]
+    return {
+        "name": name + f", tile {tile}" * ("M" in place),
+        "position": units.position(stated, "m"),
+        "channels": lif_xml.channels(xml, image.sizes.get("C", 1), swept),
+    }
 
 
 def _letter(axis: str, image: Any) -> str:
     return "C" if axis == "S" and "C" not in image.sizes else axis
-
-
-def _channels(image: Any) -> list[Channel]:
-    xml = image.xml_element
-    confocal = xml.find(".//ATLConfocalSettingDefinition[@NumericalAperture]")
-    setting = confocal if confocal is not None else xml.find(".//ATLCameraSettingDefinition")
-    if setting is None:
-        return []
-    optics: dict[str, Any] = {
-        "modality": "widefield" if confocal is None else "confocal",
-        "na": units.number(setting.get("NumericalAperture"), high=2),
-        "immersion": units.number(setting.get("RefractionIndex"), 0.99, 2),
-        "pinhole": units.number(setting.get("PinholeAiry")),
-    }
-    bands = _detection_bands(xml, setting)
-    if len(bands) != image.sizes.get("C", 1):
-        return [Channel(**optics)]
-    return [Channel(name=name, emission=emission, **optics) for name, emission in bands]
-
-
-def _detection_bands(xml: Any, setting: Any) -> list[tuple[str | None, float | None]]:
-    """The dye and the middle of the band of each active detector, scan after scan."""
-    bands: list[tuple[str | None, float | None]] = []
-    for scan in xml.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition") or [
-        setting
-    ]:
-        for detector in scan.iterfind(".//Detector[@IsActive='1']"):
-            own = f".//MultiBand[@Channel='{int(detector.get('Channel', 0))}']"
-            band = next((found for e in (scan, setting) for found in e.iterfind(own)), None)
-            if band is None:  # transmitted light
-                bands.append((None, None))
-                continue
-            middle = (float(band.get("LeftWorld", 0)) + float(band.get("RightWorld", 0))) / 2
-            bands.append((band.get("DyeName") or None, units.nanometres(middle)))
-    return bands
 
 
 @contextmanager
@@ -92,6 +99,10 @@ def _open(path: Path, index: int) -> Iterator[PlaneReader]:
             return array_reader(frame, [_letter(axis, image) for axis in within])(where, rows)
 
         if not {"Y", "X"} <= set(within):  # an xz scan: its frames are not our planes
-            yield array_reader(image.asarray(), [_letter(axis, image) for axis in image.dims])
+            axes, values = [_letter(axis, image) for axis in image.dims], image.asarray()
+            if "Y" not in axes:
+                values = np.expand_dims(values, axes.index("X"))
+                axes.insert(axes.index("X"), "Y")
+            yield array_reader(values, axes)
         else:
             yield read_plane

@@ -2,28 +2,51 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from gpudeconv._errors import FileError
+from gpudeconv.io.stack import Channel, Stack
 
 FORMAT_VERSION = 1
 KEY = "gpudeconv"
+RESULT = {"kind": "result"}  # among the attributes of what `run` has made
+
+# Every release that reads version 1 takes these, and passes over keys beside "channels".
+_CHANNEL_KEYS = ("name", "modality", "emission", "excitation", "pinhole", "na", "immersion")
+_PLACING = ("position", "reversed_z", "skew_angle")
 
 
-def mark(attributes: Mapping[str, str]) -> dict[str, Any]:
-    """The mark's content: the format's version and a stack's attributes."""
-    return {"format_version": FORMAT_VERSION, "attributes": dict(attributes)}
+def mark(stack: Stack) -> dict[str, Any]:
+    """The mark's content: what not every format can hold in its own way."""
+    channels = list(map(asdict, stack.channels))
+    return {
+        "format_version": FORMAT_VERSION,
+        "attributes": dict(stack.attributes),
+        "name": stack.name,
+        "channels": [{key: each.pop(key) for key in _CHANNEL_KEYS} for each in channels],
+        "optics": [{k: v for k, v in each.items() if v not in (None, ())} for each in channels],
+        **{key: getattr(stack, key) for key in _PLACING},
+    }
 
 
 def as_text(content: Mapping[str, Any]) -> str:
     """One line of ASCII, which any container can hold."""
-    return json.dumps(content).replace("=", "\\u003d")
+    return json.dumps(content, default=float).replace("=", "\\u003d")
 
 
 def opened(path: Path, found: Any) -> dict[str, Any]:
-    """A mark's content, from text or as it is. Empty if there is none."""
+    """Arguments for `series_of`, from a mark as text or as it is. Empty if there is none."""
     content = json.loads(found) if isinstance(found, str) else found or {}
     if content.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
         raise FileError(f"Cannot read {path}: a newer gpudeconv wrote it. Upgrade gpudeconv.")
-    return content
+    own = _frozen({k: content[k] for k in ("attributes", "name", *_PLACING) if k in content})
+    if channels := content.get("channels"):
+        more = content.get("optics") or [{}] * len(channels)
+        own["channels"] = [Channel(**_frozen(a | b)) for a, b in zip(channels, more, strict=True)]
+    return own
+
+
+def _frozen(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in table.items()}

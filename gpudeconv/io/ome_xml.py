@@ -1,10 +1,12 @@
-"""OME-XML: the metadata of OME-TIFF."""
+"""OME-XML: the metadata of OME-TIFF.
+
+ome-types would check it against the schema, which real files often break, and is slow to import.
+"""
 
 import math
 import re
 import uuid
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -20,6 +22,9 @@ _MODES = {
     "confocal": "LaserScanningConfocalMicroscopy",
     "sted": "STED",
     "lightsheet": "SPIM",
+    "spinning-disk": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "transmitted": "BrightField",
 }
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
@@ -27,31 +32,50 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 def read(path: Path, text: str) -> list[dict[str, Any]]:
     """For each image, the metadata arguments of `series_of`."""
     root = ElementTree.fromstring(text)
-    by_id = {element.get("ID"): element for element in root.iter() if element.get("ID")}
+    # A reference or a setting carries the ID of what it refers to.
+    defining = (e for e in root.iter() if not e.tag.endswith(("Ref", "Settings")))
+    by_id = {element.get("ID"): element for element in defining if element.get("ID")}
+    every = root.findall("{*}Instrument/{*}Objective")
     images = []
     for image in root.iterfind("{*}Image"):
         pixels, settings = _child(image, "Pixels"), _child(image, "ObjectiveSettings")
-        lenses = root.findall("{*}Instrument/{*}Objective")
+        instrument = by_id.get(_child(image, "InstrumentRef").get("ID"))
+        lenses = every if instrument is None else instrument.findall("{*}Objective")
         lens = by_id.get(settings.get("ID"), lenses[0] if len(lenses) == 1 else Element("none"))
-        na = units.number(lens.get("LensNA"), high=2)
-        index = units.number(settings.get("RefractiveIndex"), 0.99, 2)
-        index = index or units.medium(lens.get("Immersion")) or units.medium(settings.get("Medium"))
+        index = units.number(settings.get("RefractiveIndex"))
+        optics = {
+            "na": units.number(lens.get("LensNA")) or units.aperture(lens.get("Model")),
+            "immersion": index
+            or units.medium(lens.get("Immersion"))
+            or units.medium(settings.get("Medium")),
+        }
+        # OME leaves open by how much a pinhole is magnified. Nikon's lie in the lens's image plane.
+        nikon = root.get("Creator", "").startswith("nd2")
+        zoom = units.number(lens.get("NominalMagnification")) if nikon else None
         found = {
             "name": image.get("Name"),
-            "voxel_size": [_length(pixels, f"PhysicalSize{axis}") for axis in "ZYX"],
-            "time_step": units.seconds(
-                pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")
-            ),
-            "channels": [_channel(c, na, index) for c in pixels.iterfind("{*}Channel")],
+            "voxel_size": [units.micrometres(*_stated(pixels, f"PhysicalSize{a}")) for a in "ZYX"],
+            "time_step": units.seconds(*_stated(pixels, "TimeIncrement", "s")),
+            "channels": [_channel(c, optics, zoom, by_id) for c in pixels.iterfind("{*}Channel")],
         }
+        _add_places(found, image, pixels)
         for reference in image.iterfind("{*}AnnotationRef"):
             annotation = by_id.get(reference.get("ID"))
             if annotation is not None and annotation.get("Namespace") == marks.KEY:
-                own = marks.opened(path, annotation.findtext("{*}Value"))
-                found["attributes"] = own["attributes"]
-                found["channels"] = [Channel(**channel) for channel in own["channels"]]
+                found |= marks.opened(path, annotation.findtext("{*}Value"))
         images.append(found)
     return images
+
+
+def companion(text: str) -> str | None:
+    """The file that holds the metadata, if this one has only pixels."""
+    return _child(ElementTree.fromstring(text), "BinaryOnly").get("MetadataFile")
+
+
+def first_file(text: str) -> str | None:
+    return next(
+        (e.get("FileName") for e in ElementTree.fromstring(text).iterfind(".//{*}UUID")), None
+    )
 
 
 def most_planes(text: str) -> int:
@@ -105,9 +129,15 @@ def write(stacks: Sequence[Stack], dtype_names: Sequence[str]) -> str:
         planes = sizes["SizeZ"] * sizes["SizeC"] * sizes["SizeT"]
         _add(pixels, "TiffData", IFD=first_plane, PlaneCount=planes)
         first_plane += planes
+        if stack.position:
+            place: dict[str, Any] = {
+                f"Position{a}": p for a, p in zip("ZYX", stack.position, strict=True)
+            }
+            place |= {f"{key}Unit": "µm" for key, value in place.items() if value is not None}
+            _add(pixels, "Plane", TheZ=0, TheT=0, TheC=0, **place)
         _add(image, "AnnotationRef", ID=f"Annotation:{i}")
         note = _add(annotations, "CommentAnnotation", ID=f"Annotation:{i}", Namespace=marks.KEY)
-        content = marks.mark(stack.attributes) | {"channels": list(map(asdict, stack.channels))}
+        content = marks.mark(stack)
         _add(note, "Value").text = marks.as_text(content)
     root.append(annotations)
     # A TIFF tag holds ASCII; anything else goes in as character references.
@@ -125,20 +155,62 @@ def _child(parent: Element, tag: str) -> Element:
     return next(parent.iterfind("{*}" + tag), Element(tag))
 
 
-def _length(element: Element, name: str) -> float | None:
-    return units.micrometres(element.get(name), element.get(f"{name}Unit", "um"))
+def _stated(element: Element, name: str, unit: str = "um") -> tuple[str | None, str]:
+    return element.get(name), element.get(f"{name}Unit", unit)
 
 
-def _channel(element: Element, na: float | None, index: float | None) -> Channel:
-    emission, excitation = (
-        units.nanometres(element.get(name), element.get(f"{name}Unit", "nm"))
-        for name in ("EmissionWavelength", "ExcitationWavelength")
+def _add_places(found: dict[str, Any], image: Element, pixels: Element) -> None:
+    def place(element: Element, prefix: str) -> list[float | None]:
+        stated = (_stated(element, f"{prefix}{axis}") for axis in "ZYX")
+        return [units.signed(v, "um" if unit == "reference frame" else unit) for v, unit in stated]
+
+    planes = pixels.findall("{*}Plane[@TheT='0'][@TheC='0']")
+    places = {plane.get("TheZ"): place(plane, "Position") for plane in planes}
+    first = places.get("0", [None] * 3)
+    found["position"] = units.position(first, "um") or units.position(
+        place(_child(image, "StageLabel"), ""), "um"
+    )
+    second = places.get("1", [None])[0]
+    step = None if first[0] is None or second is None else second - first[0]
+    found["reversed_z"] = units.runs_backwards(pixels.get("PhysicalSizeZ")) or units.runs_backwards(
+        step
+    )
+    found["voxel_size"][0] = found["voxel_size"][0] or units.micrometres(step, "um")
+
+
+def _channel(
+    element: Element, optics: dict[str, Any], zoom: float | None, by_id: dict[Any, Element]
+) -> Channel:
+    def linked(path: str) -> list[Element]:
+        return [by_id[e.get("ID")] for e in element.iterfind(path) if e.get("ID") in by_id]
+
+    def wavelength(holder: Element, name: str) -> float | None:
+        return units.nanometres(*_stated(holder, name, "nm"))
+
+    filters = linked("{*}LightPath/{*}EmissionFilterRef")
+    for each in linked("{*}FilterSetRef"):
+        filters += [by_id.get(e.get("ID"), e) for e in each.iterfind("{*}EmissionFilterRef")]
+    ranges = (_child(each, "TransmittanceRange") for each in filters)
+    ends = ((wavelength(each, "CutIn"), wavelength(each, "CutOut")) for each in ranges)
+    band = next(((low, high) for low, high in ends if low and high), None)
+    sources = [_child(element, "LightSourceSettings"), *linked("{*}LightSourceSettings")]
+    laser = next(filter(None, (wavelength(each, "Wavelength") for each in sources)), None)
+    emission = wavelength(element, "EmissionWavelength")
+    diameter = units.micrometres(*_stated(element, "PinholeSize"))
+    contrast = element.get("ContrastMethod", "Fluorescence")
+    lit_through = element.get("IlluminationType") == "Transmitted" or contrast not in (
+        "Fluorescence",
+        "Other",
     )
     return Channel(
         name=element.get("Name") or element.get("Fluor"),
-        modality=units.modality(element.get("AcquisitionMode")),
+        modality="transmitted"
+        if lit_through and not emission
+        else units.modality(element.get("AcquisitionMode")),
         emission=emission,
-        excitation=excitation,
-        na=na,
-        immersion=index,
+        excitation=wavelength(element, "ExcitationWavelength") or laser,
+        band=band,
+        pinhole_diameter=diameter,
+        pinhole=units.airy_units(diameter and zoom and diameter / zoom, emission, optics["na"]),
+        **optics,
     )

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpudeconv._errors import FileError
+from gpudeconv.io import units
 from gpudeconv.io.planes import PlaneReader, series_of
-from gpudeconv.io.stack import Contents, read_region
+from gpudeconv.io.stack import Contents, Stack, read_region
 
 Opener = Callable[[Path], Contents]
 
@@ -21,6 +23,8 @@ _WORDS = {
     "p|pos|position|s|series": "P",
     "z|slice|plane|zstack": "Z",
 }
+# The names of Opera and Operetta: well, field, plane, channel and time.
+_OPERA = re.compile(r"r(\d+)c(\d+)f(\d+)p(\d+)-ch(\d+)sk(\d+)fk\d+fl\d+\.", re.ASCII)
 
 
 def natural_order(path: Path) -> list[int | str]:
@@ -41,6 +45,14 @@ def numbered(files: Sequence[Path]) -> dict[str, list[int]] | None:
     names = list(map(natural_order, files))
     if len(names) < 2 or any(name[::2] != names[0][::2] for name in names):
         return None
+    if opera := [each.groups() for file in files if (each := _OPERA.match(file.name))]:
+        rows = [tuple(map(int, each)) for each in opera]
+        fields = sorted({row[:3] for row in rows})
+        lines = [
+            [fields.index(row[:3]) for row in rows],
+            *([row[n] for row in rows] for n in (5, 4, 3)),
+        ]
+        return dict(zip("PTCZ", lines, strict=True))
     varying = [i for i in range(1, len(names[0]), 2) if len({name[i] for name in names}) > 1]
     found = {}
     for i in varying:
@@ -52,7 +64,10 @@ def numbered(files: Sequence[Path]) -> dict[str, list[int]] | None:
 
 def says_z(files: Sequence[Path]) -> bool:
     """Whether the names themselves call the files planes of a stack."""
-    return bool(re.search(r"(?<![a-z])(z|slice|plane|zstack)[-_ ]?[0-9]", files[0].name.lower()))
+    name = files[0].name.lower()
+    return bool(
+        re.search(r"(?<![a-z])(z|slice|plane|zstack)[-_ ]?[0-9]", name) or _OPERA.match(name)
+    )
 
 
 def read(folder: Path, open_file: Opener) -> Contents:
@@ -63,8 +78,8 @@ def read(folder: Path, open_file: Opener) -> Contents:
             f"Cannot read {folder} as one stack: it must hold images named alike but for a number, "
             "such as z1.tif and z2.tif."
         )
-    first = open_file(files[0]).series[0]
-    if set(first.axes) & ({"Z", "T"} | set(numbers)):
+    first = (opened := open_file(files[0])).series[0]
+    if set(first.axes) & {"Z", "T", *numbers}:
         raise FileError(
             f"Cannot read {folder} as one stack: {files[0].name} is not a single plane."
         )
@@ -81,13 +96,31 @@ def read(folder: Path, open_file: Opener) -> Contents:
         raise FileError(f"Cannot read {folder} as one stack: its files' numbers have gaps.")
 
     opener = partial(_open, table, "".join(sizes), first.shape, first.dtype, open_file)
-    notes = (
-        f"The folder's {len(files)} files are read as {', '.join(sizes).lower()}, by their "
-        "numbers.",
-    )
-    voxel_size, channels = (None, *first.voxel_size), first.channels
+    varying = ", ".join(axis for axis, size in sizes.items() if size > 1).lower()
+    notes = (f"The folder's {len(files)} files are read as {varying}, by their numbers.",)
+
+    def plane(**where: int) -> Stack:
+        return open_file(table[tuple(where.get(axis, 0) for axis in sizes)]).series[0]
+
+    def placed(place: Mapping[str, int]) -> dict[str, Any]:
+        file = table[tuple(place.get(axis, 0) for axis in sizes)]
+        name = file.name.split("p")[0] if _OPERA.match(file.name) else None
+        return {"name": name, "position": plane(**place).position}
+
+    channels = [c for index in range(sizes.get("C", 1)) for c in plane(C=index).channels]
+    heights = [(plane(Z=z).position or [None])[0] for z in range(min(sizes.get("Z", 1), 2))]
+    step = f"{heights[-1] - heights[0]:.6g}" if None not in heights else None  # type: ignore[operator]
+    voxel_size = (opened.z_step or units.micrometres(step, "um"), *first.voxel_size)
     stacks = series_of(
-        folder, opener, sizes | first.sizes, first.dtype, voxel_size, channels, notes=notes
+        folder,
+        opener,
+        sizes | first.sizes,
+        first.dtype,
+        voxel_size,
+        channels,
+        placed,
+        notes=notes,
+        reversed_z=units.runs_backwards(step),
     )
     return Contents("folder of planes", stacks, files)
 

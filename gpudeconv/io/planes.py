@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from gpudeconv._errors import Error, FileError
-from gpudeconv.io.stack import AXES, Channel, Stack
+from gpudeconv.io.stack import AXES, ELEMENTS, Channel, Stack
+from gpudeconv.io.vetting import vetted
 
 MOST_PLANE_PIXELS = 2**30
 MOST_PLANES = 2**24
+MOST_SERIES = 2**16
 
 # Takes an index for each axis but Y and X, and the rows that are wanted of that plane.
 PlaneReader = Callable[[Mapping[str, int], slice], np.ndarray]
@@ -30,8 +32,10 @@ def reading(path: Path) -> Iterator[None]:
     """Name the file in whatever a format's library raises about it."""
     try:
         yield
-    except (FileError, MemoryError):
+    except FileError:
         raise
+    except MemoryError as error:
+        raise FileError(f"Cannot read {path}: the memory ran out. {error}".strip()) from error
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         damaged = "" if isinstance(error, OSError | Error) else " The file may be damaged."
@@ -61,7 +65,7 @@ class Source:
         if out.size:
             rows, columns = spans[-2], np.s_[index[-1]]
             block = slice(min(rows), max(rows) + 1)
-            with reading(self.path), _last_opened.reader(self) as read:
+            with reading(self.path), self._naming_the_size(), _last_opened.reader(self) as read:
                 for place in np.ndindex(out.shape[:-2]):
                     where = {
                         a: span[i] for a, span, i in zip(self.axes, spans, place, strict=False)
@@ -69,6 +73,15 @@ class Source:
                     plane = read({**self.fixed, **where}, block)[:: rows.step, columns]
                     out[place] = plane.reshape(out.shape[-2:])
         return out[tuple(0 if isinstance(part, int) else slice(None) for part in picked)]
+
+    @contextmanager
+    def _naming_the_size(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            height, width = self.shape[-2:]
+            size = height * width * self.dtype.itemsize / 1e6
+            raise MemoryError(f"A plane of {height} × {width} takes {size:,.0f} MB.") from error
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[(slice(None),) * self.ndim], dtype)
@@ -122,29 +135,63 @@ def series_of(
     dtype: Any,
     voxel_size: Sequence[float | None] = (None, None, None),
     channels: Sequence[Channel] = (),
+    each: Callable[[Mapping[str, int]], Mapping[str, Any]] = lambda place: {},
+    elements: bool = False,
     **metadata: Any,
 ) -> list[Stack]:
     """A stack for each position, which is each index on axes other than T, C, Z, Y and X.
 
-    Axes of length 1 are dropped. `voxel_size` is (z, y, x).
+    Axes of length 1 are dropped. `voxel_size` is (z, y, x). `each` gives what differs between the
+    positions. With `elements`, the axis H is a detector array's, and is kept.
     """
     sizes = {axis: int(size) for axis, size in sizes.items()}
     _check_limits(path, sizes)
-    axes = "".join(axis for axis, size in sizes.items() if axis in "TCZ" and size > 1) + "YX"
+    kept = {*"TCZ", *ELEMENTS * elements}
+    axes = "".join(axis for axis, size in sizes.items() if axis in kept and size > 1) + "YX"
     shape, dtype = tuple(sizes[axis] for axis in axes), np.dtype(dtype).newbyteorder("=")
     if dtype.kind not in "biuf":
         raise FileError(f"Cannot read {path}: it holds {dtype}, not real numbers.")
-    others = [axis for axis in sizes if axis not in axes]
-    count = sizes.get("C", 1)
-    if len(channels) != count:  # one description may stand for several samples
-        channels = [replace(channels[0], name=None)] * count if len(channels) == 1 else ()
+    others = [axis for axis in sizes if axis not in set(axes)]
+    if (count := math.prod(sizes[axis] for axis in others)) > MOST_SERIES or sizes.get(
+        "C", 1
+    ) * count > 4 * MOST_SERIES:
+        raise FileError(
+            f"Cannot read {path}: it claims {count:,} series of {sizes.get('C', 1):,} channels."
+        )
 
     stacks = []
     for place in product(*(range(sizes[axis]) for axis in others)):
-        source = Source(path, opener, axes, shape, dtype, dict(zip(others, place, strict=True)))
+        fixed = dict(zip(others, place, strict=True))
+        own = {"channels": channels, **metadata, **each(fixed)}
+        own["channels"], notes = _described(own["channels"], sizes.get("C", 1))
+        own["notes"] = (*own.get("notes", ()), *notes)
         size = tuple(voxel_size if "Z" in axes else voxel_size[1:])
-        stacks.append(Stack(source, axes, size, channels=tuple(channels), **metadata))
+        stacks.append(Stack(Source(path, opener, axes, shape, dtype, fixed), axes, size, **own))
     return stacks
+
+
+def _described(channels: Sequence[Channel], count: int) -> tuple[tuple[Channel, ...], list[str]]:
+    notes = []
+    if len(channels) == 1 < count:  # one description may stand for several samples
+        channels = [replace(channels[0], name=None)] * count
+    elif len(channels) not in (0, count):
+        notes.append(
+            f"The file describes {len(channels)} channels but holds {count}, so only what they "
+            "share is used."
+        )
+        shared = {
+            k: v for k, v in vars(channels[0]).items() if all(getattr(c, k) == v for c in channels)
+        }
+        channels = [Channel(**shared)] * count
+    found = list(map(vetted, channels, range(count)))
+    return tuple(channel for channel, _ in found), notes + [
+        note for _, own in found for note in own
+    ]
+
+
+def with_note(stacks: list[Stack], note: str) -> list[Stack]:
+    """For what concerns the whole file."""
+    return [replace(stack, notes=(*stack.notes, note)) for stack in stacks]
 
 
 def guessed_axes(shape: Sequence[int]) -> tuple[str, tuple[str, ...]]:

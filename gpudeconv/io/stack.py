@@ -11,6 +11,7 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 
 AXES = "TCZYX"
+ELEMENTS = "H"  # the axis of a detector array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +22,9 @@ class Channel:
     ----------
     name : str, optional
         The channel's label, often that of its dye.
-    modality : {"widefield", "confocal", "sted", "lightsheet"}, optional
-        The kind of microscope, which selects the PSF model.
+    modality : str, optional
+        The kind of microscope, which selects the PSF model: "widefield", "confocal",
+        "spinning-disk", "two-photon", "sted", "lightsheet", "airyscan" or "transmitted".
     emission : float, optional
         The emission wavelength, in nanometres.
     excitation : float, optional
@@ -33,6 +35,18 @@ class Channel:
         The objective's numerical aperture.
     immersion : float, optional
         The refractive index of the immersion medium.
+    sample : float, optional
+        The refractive index of the mounting medium.
+    band : (float, float), optional
+        The wavelengths that were detected, in nanometres.
+    pinhole_diameter : float, optional
+        In the microscope itself, in micrometres. The models use `pinhole`.
+    pinhole_spacing : float, optional
+        Of a spinning disk, in Airy units.
+    saturation, depletion : float, optional
+        As for `gd.psf.sted`.
+    assumed : tuple of str
+        The names of those values that the reader inferred, since the file does not state them.
     """
 
     name: str | None = None
@@ -42,6 +56,13 @@ class Channel:
     pinhole: float | None = None
     na: float | None = None
     immersion: float | None = None
+    sample: float | None = None
+    band: tuple[float, ...] | None = None
+    pinhole_diameter: float | None = None
+    pinhole_spacing: float | None = None
+    saturation: float | None = None
+    depletion: float | None = None
+    assumed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +74,8 @@ class Stack:
     data : array
         The pixels. From `read`, a Dask array that reads nothing until it is computed.
     axes : str
-        One letter for each axis, in any order: T (time), C (channel), Z, Y and X. Y and X are
-        required.
+        One letter for each axis, in any order: T (time), C (channel), H (the elements of a detector
+        array), Z, Y and X. Y and X are required.
     voxel_size : tuple, optional
         Micrometres for (z, y, x), or for (y, x) if there is no Z axis. None where not stated.
     name : str, optional
@@ -66,7 +87,14 @@ class Stack:
     attributes : mapping of str to str, optional
         Written into the file, and read back from files that gpudeconv wrote.
     notes : tuple of str, optional
-        What the reader had to assume.
+        What the reader had to assume, left out, or found impossible.
+    position : (z, y, x), optional
+        Of the stage, in micrometres. An entry is None where not stated.
+    reversed_z : bool, optional
+        Whether the focus moved towards the objective from plane to plane. None if not stated.
+    skew_angle : float, optional
+        Degrees between the planes and the direction of the scan, if they are skewed; see
+        `gd.deskew`. The first entry of `voxel_size` is then the step of the scan.
 
     Raises
     ------
@@ -92,6 +120,9 @@ class Stack:
     time_step: float | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    position: tuple[float | None, ...] | None = None
+    reversed_z: bool | None = None
+    skew_angle: float | None = None
 
     def __post_init__(self) -> None:
         if not hasattr(self.data, "dtype"):
@@ -99,12 +130,12 @@ class Stack:
         _checks.real_dtype("data", self.dtype, self.data)
         letters = set(self.axes)
         if (
-            not {"Y", "X"} <= letters <= set(AXES)
+            not {"Y", "X"} <= letters <= {*AXES, ELEMENTS}
             or not len(letters) == len(self.axes) == self.ndim
         ):
             raise ArgumentError(
                 f"axes={self.axes!r} must name each axis of the shape {self.shape} once, with Y, X "
-                f"and any other letters of {AXES}."
+                f"and any other letters of {AXES}, or {ELEMENTS}."
             )
         count = len(self.spatial_axes)
         sizes = tuple(() if self.voxel_size is None else self.voxel_size) or (None,) * count
@@ -154,7 +185,7 @@ def read_region(stack: Stack, **where: int | slice) -> np.ndarray:
     """The spatial axes, in order, at these indices. An axis that the stack lacks is ignored."""
     part = stack.data[tuple(where.get(axis, slice(None)) for axis in stack.axes)]
     kept = [axis for axis in stack.axes if not isinstance(where.get(axis), int)]
-    return np.asarray(part).transpose([kept.index(axis) for axis in AXES if axis in kept])
+    return np.asarray(part).transpose([kept.index(axis) for axis in "TCHZYX" if axis in kept])
 
 
 @dataclass(frozen=True)
@@ -164,3 +195,4 @@ class Contents:
     format: str
     series: list[Stack]
     files: list[Path]
+    z_step: float | None = None  # if a single plane states that of its stack

@@ -1,4 +1,4 @@
-"""Reading TIFF: plain, ImageJ, OME, Micro-Manager and LSM."""
+"""Reading TIFF: plain, ImageJ, OME, Micro-Manager, LSM and MetaMorph."""
 
 import math
 import struct
@@ -11,45 +11,75 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from gpudeconv.io import marks, ome_xml, units
+from gpudeconv.io import lsm, marks, metamorph, ome_xml, units
 from gpudeconv.io.planes import MOST_PLANES, PlaneReader, guessed_axes, series_of
 from gpudeconv.io.stack import Channel, Contents, Stack
 
 # What programs write when they know nothing of the sample.
 _DEFAULT_DPI = (1, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 600, 1200)
+# No stream of LZW, Deflate or PackBits unpacks to more than so many times its size.
+_MOST_PACKING = {5: 3000, 8: 1100, 32946: 1100, 32773: 130}
 _FORMATS = {
     "ome": "OME-TIFF",
     "imagej": "ImageJ TIFF",
     "lsm": "LSM",
+    "stk": "MetaMorph STK",
     "mmstack": "Micro-Manager TIFF",
 }
 
 
 def read(path: Path) -> Contents:
     """Open every series of a TIFF file but its thumbnails."""
-    with tifffile.TiffFile(path) as tiff:
-        _check_header(tiff)
-        described = ome_xml.read(path, tiff.ome_metadata) if tiff.ome_metadata else []
+    files = {path}
+    if path.suffix.lower() == ".ome":  # a companion, whose images are in other files
+        if not (name := ome_xml.first_file(path.read_text(encoding="utf-8"))):
+            raise ValueError("it names no TIFF file")
+        files.add(path := path.with_name(Path(name).name))
+    with _opened(path) as (tiff, xml, companions):
+        _check_header(tiff, xml)
+        described = ome_xml.read(path, xml) if xml else []
         stacks: list[Stack] = []
-        files = {path}
+        kind, step = _FORMATS.get(tiff.series[0].kind, "TIFF"), None
         for index, series in enumerate(tiff.series):
             if index and series.keyframe.is_reduced:  # a thumbnail
                 continue
-            files |= _files_of(series)
+            files |= _files_of(series) | companions
             axes, notes = _axes(tiff, series)
-            sizes = dict(zip(axes, series.shape, strict=True))
-            if series.kind == "ome" and len(described) == len(tiff.series):
-                metadata = described[index]
+            if series.kind != "mmstack" and len(described) == len(tiff.series):
+                kind, metadata = "OME-TIFF", described[index]
+            elif tiff.is_metaseries:
+                kind, (along, metadata) = "MetaSeries TIFF", metamorph.metaseries(tiff)
+                axes, notes = (f"{along}YX", ()) if along and axes == "ZYX" else (axes, notes)
             else:
                 metadata = _metadata(path, tiff, series.keyframe, described[:1])
+            sizes, step = dict(zip(axes, series.shape, strict=True)), metadata["voxel_size"][0]
             opener = partial(_open, path, index, axes)
             stacks += series_of(path, opener, sizes, series.dtype, notes=notes, **metadata)
-        return Contents(_FORMATS.get(tiff.series[0].kind, "TIFF"), stacks, sorted(files))
+        return Contents(kind, stacks, sorted(files), step)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[tifffile.TiffFile, str | None, set[Path]]]:
+    """With its OME-XML, and the other file that this came from."""
+    with tifffile.TiffFile(path) as tiff:
+        xml = tiff.ome_metadata if tiff.pages else None
+        if not xml or "BinaryOnly" not in xml or not (name := ome_xml.companion(xml)):
+            yield tiff, xml, set()
+            return
+    if not (other := path.with_name(Path(name).name)).exists():
+        raise ValueError(f"its metadata are in {other.name}, which is missing")
+    if other.suffix.lower() in (".tif", ".tiff", ".btf", ".tf8"):
+        with tifffile.TiffFile(other) as holder:
+            xml = holder.ome_metadata
+    else:
+        xml = other.read_text(encoding="utf-8")
+    with tifffile.TiffFile(path, omexml=xml) as tiff:
+        yield tiff, xml, {other}
 
 
 @contextmanager
 def _open(path: Path, index: int, axes: str) -> Iterator[PlaneReader]:
-    with tifffile.TiffFile(path) as tiff:
+    with _opened(path) as (tiff, _, _):
         series = tiff.series[index]
         page_shape = series.keyframe.shape
         page_size, steps = math.prod(page_shape), _steps(axes, series.shape)
@@ -103,7 +133,7 @@ def _axes(tiff: tifffile.TiffFile, series: Any) -> tuple[str, tuple[str, ...]]:
     return axes, (f"The file does not name all its axes; they are read as {axes}.",)
 
 
-def _check_header(tiff: tifffile.TiffFile) -> None:
+def _check_header(tiff: tifffile.TiffFile, xml: str | None) -> None:
     """Catch what tifffile would only log, or spend all memory on."""
     if not tiff.pages:
         raise ValueError("it holds no image")
@@ -115,8 +145,13 @@ def _check_header(tiff: tifffile.TiffFile) -> None:
     stated = tiff.imagej_metadata or {}
     planes = math.prod(stated.get(key, 1) for key in ("frames", "slices", "channels"))
     planes = max(planes, stated.get("images", 1)) // first.samplesperpixel
-    if tiff.ome_metadata:
-        planes = ome_xml.most_planes(tiff.ome_metadata)
+    if first.nbytes > size * _MOST_PACKING.get(first.compression, math.inf) and all(
+        first.databytecounts
+    ):
+        claimed = " × ".join(map(str, first.shape))
+        raise ValueError(f"its header claims a plane of {claimed}, but it has only {size:,} bytes")
+    if xml:
+        planes = ome_xml.most_planes(xml)
     elif first.compression == 1 and planes * first.nbytes > size and first.bitspersample >= 8:
         raise ValueError(f"its header claims {planes * first.nbytes:,} bytes, but it has {size:,}")
     if planes > MOST_PLANES:
@@ -147,16 +182,16 @@ def _files_of(series: Any) -> set[Path]:
 
 
 def _metadata(path: Path, tiff: tifffile.TiffFile, page: Any, ome: list[dict]) -> dict[str, Any]:
-    if lsm := tiff.lsm_metadata:
-        return _lsm(lsm)
+    if tiff.lsm_metadata:
+        return lsm.metadata(tiff.lsm_metadata)
+    if tiff.is_stk:
+        return metamorph.stk(tiff)
     imagej = tiff.imagej_metadata or {}
-    own = marks.opened(path, imagej.get(marks.KEY))
     found = {
         "voxel_size": _voxel_size(page, imagej),
         "time_step": units.seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
-        "channels": [Channel(**channel) for channel in own.get("channels", ())],
-        "attributes": own.get("attributes", {}),
-        "name": own.get("name"),
+        "reversed_z": units.runs_backwards(imagej.get("spacing")) or None,
+        **marks.opened(path, imagej.get(marks.KEY)),
     }
     if tiff.is_micromanager:
         summary = (tiff.micromanager_metadata or {}).get("Summary", {})
@@ -165,19 +200,9 @@ def _metadata(path: Path, tiff: tifffile.TiffFile, page: Any, ome: list[dict]) -
         others = ome[0]["voxel_size"] if ome else found["voxel_size"]
         found["voxel_size"] = [own or other for own, other in zip(stated, others, strict=True)]
         found["channels"] = [Channel(name=str(name)) for name in summary.get("ChNames", ())]
+        found["reversed_z"] = units.runs_backwards(summary.get("z-step_um"))
         found["time_step"] = units.seconds(summary.get("Interval_ms"), "ms")
     return found
-
-
-def _lsm(lsm: Mapping[str, Any]) -> dict[str, Any]:
-    lens = str(lsm.get("ScanInformation", {}).get("Objective", ""))
-    optics: dict[str, Any] = {"na": units.aperture(lens), "immersion": units.medium(lens)}
-    names = lsm.get("ChannelColors", {}).get("ColorNames") or [None]
-    return {
-        "voxel_size": [units.micrometres(lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX"],
-        "time_step": units.seconds(lsm.get("TimeIntervall"), "s"),
-        "channels": [Channel(name=name, modality="confocal", **optics) for name in names],
-    }
 
 
 def _voxel_size(page: Any, imagej: Mapping[str, Any]) -> tuple[float | None, ...]:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +40,11 @@ def write_imagej(path: Path, stacks: Sequence[Stack]) -> None:
     """Write one stack as an ImageJ hyperstack."""
     (stack,) = stacks
     name, resolution = _dtype(stack, "ImageJ TIFF", _IMAGEJ_TYPES), _resolution(stack, 1, "NONE")
-    own = marks.mark(stack.attributes) | {"name": stack.name}
-    own["channels"] = list(map(asdict, stack.channels))
     metadata = {
         "axes": "TZCYX",
         "spacing": stack.voxel_size[0] if "Z" in stack.axes else None,
         "finterval": stack.time_step,
-        marks.KEY: marks.as_text(own),
+        marks.KEY: marks.as_text(marks.mark(stack)),
     }
     metadata["unit" if resolution else "zunit"] = (
         "um" if resolution or metadata["spacing"] else None

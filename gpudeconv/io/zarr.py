@@ -1,9 +1,9 @@
 """OME-Zarr (NGFF): versions 0.4 and 0.5 are read, and 0.4, which more programs open, is written."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 import zarr
 
-from gpudeconv.io import marks, units
+from gpudeconv.io import marks, pyramid, units
 from gpudeconv.io.planes import PlaneReader, array_reader, series_of
 from gpudeconv.io.stack import AXES, Channel, Contents, Stack, read_region
 
 _CHUNK = 1024
 _KINDS = {"T": "time", "C": "channel"}
-_COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
 
 
 def read(path: Path) -> Contents:
@@ -41,24 +40,29 @@ def _images(path: Path, group: Any) -> Iterator[Stack]:
     finest = image["datasets"][0]
     array = group[finest["path"]]
     axes = "".join(_letter(axis) for axis in image["axes"])
-    scale = np.ones(len(axes))
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
     for step in (*finest["coordinateTransformations"], *image.get("coordinateTransformations", ())):
         scale *= step.get("scale", 1)
+        shift = shift * step.get("scale", 1) + step.get("translation", 0)
     steps = {
         a: (s, axis.get("unit")) for a, s, axis in zip(axes, scale, image["axes"], strict=True)
     }
-    own = marks.opened(path, attributes.get(marks.KEY))
-    labels = [{"name": c.get("label")} for c in ome.get("omero", {}).get("channels", ())]
+    places = {a: units.signed(at, steps[a][1]) for a, at in zip(axes, shift, strict=True)}
+    found = {
+        "channels": [
+            Channel(name=c.get("label")) for c in ome.get("omero", {}).get("channels", ())
+        ],
+        "name": image.get("name"),
+        "position": units.position(map(places.get, "ZYX"), "um") if shift.any() else None,
+    }
     yield from series_of(
         path,
         partial(_open, path, array.path, axes),
         dict(zip(axes, array.shape, strict=True)),
         array.dtype,
         [units.micrometres(*steps.get(axis, (None, None))) for axis in "ZYX"],
-        [Channel(**channel) for channel in own.get("channels", labels)],
-        name=image.get("name"),
         time_step=units.seconds(*steps.get("T", (None, None))),
-        attributes=own.get("attributes", {}),
+        **found | marks.opened(path, attributes.get(marks.KEY)),
     )
 
 
@@ -116,7 +120,7 @@ def write(path: Path, stacks: Sequence[Stack]) -> None:
         values, c = read_region(stack, **where), where.get("C", 0)
         highest[c] = max(highest[c], float(np.max(values, where=np.isfinite(values), initial=0)))
         for level, array in enumerate(arrays):
-            array[(*place, ...)] = values[:: 2**level, :: 2**level]
+            array[(*place, ...)] = values = pyramid.halved(values, (0, 1)) if level else values
     group.attrs.update(_metadata(stack, axes, levels, highest))
 
 
@@ -127,16 +131,20 @@ def _metadata(stack: Stack, axes: list[str], levels: int, highest: list[float]) 
         | ({"unit": "second" if axis == "T" else "micrometer"} if steps.get(axis) else {})
         for axis in axes
     ]
-    datasets = []
+    datasets, origin = [], dict(zip("ZYX", stack.position or (), strict=False))
     for level in range(levels):
         scale = [(steps.get(axis) or 1.0) * (2**level if axis in "YX" else 1) for axis in axes]
-        datasets.append(
-            {"path": str(level), "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-        )
+        # A block's mean lies between its voxels.
+        shift = [
+            (origin.get(axis) or 0.0) + (size - (steps.get(axis) or 1.0)) / 2
+            for axis, size in zip(axes, scale, strict=True)
+        ]
+        moves = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}]
+        datasets.append({"path": str(level), "coordinateTransformations": moves})
     channels = [
         {
             "label": channel.name or f"Channel {c}",
-            "color": _COLOURS[c % len(_COLOURS)] if len(highest) > 1 else "FFFFFF",
+            "color": pyramid.colour(c, len(highest)),
             "active": True,
             "window": {"min": 0.0, "start": 0.0, "end": top or 1.0, "max": top or 1.0},
         }
@@ -148,5 +156,5 @@ def _metadata(stack: Stack, axes: list[str], levels: int, highest: list[float]) 
         "axes": described,
         "datasets": datasets,
     }
-    own = marks.mark(stack.attributes) | {"channels": list(map(asdict, stack.channels))}
+    own = json.loads(marks.as_text(marks.mark(stack)))
     return {"multiscales": [image], "omero": {"channels": channels}, marks.KEY: own}

@@ -1,6 +1,7 @@
 """Config files. A run record is one too."""
 
 import codecs
+import os
 import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -90,6 +91,8 @@ def _parsed(table: dict[str, Any], folder: Path) -> Config:
         if name in settings:
             raise ArgumentError(f"{key(name)} is set twice.")
         settings[name] = _anchored(FIELDS[name].metadata["parser"](written, value), folder)
+    if record and "output" in settings:
+        settings = _relocated(settings, folder)
     try:
         chosen = {(entry["series"], entry["channel"]): _learnt(entry) for entry in entries}
     except (KeyError, TypeError, AttributeError) as error:
@@ -111,3 +114,18 @@ def _anchored(value: Any, folder: Path) -> Any:
     if isinstance(value, tuple):
         return tuple(_anchored(item, folder) for item in value)
     return folder / value if isinstance(value, Path) else value
+
+
+def _relocated(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A record lay beside its result. If it has been moved, its inputs may have moved with it."""
+    before = settings["output"].parent
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(moved, value))
+        if not isinstance(value, Path) or value.exists() or value.anchor != before.anchor:
+            return value
+        there = Path(os.path.normpath(folder.absolute() / os.path.relpath(value, before)))
+        return there if there.exists() else value
+
+    return {name: moved(value) for name, value in settings.items()}

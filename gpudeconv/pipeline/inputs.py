@@ -4,38 +4,57 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from gpudeconv._errors import ArgumentError, Error
 from gpudeconv.io import formats, plane_folder
 from gpudeconv.pipeline.record import record_path
-from gpudeconv.pipeline.settings import Settings
+from gpudeconv.pipeline.settings import FILE_LISTS, Settings
+
+_CONTAINERS = (".xlef", ".xlif", ".ics", ".ome")  # whose parts would pass for images themselves
 
 
 def names_a_file(output: Path) -> bool:
     return formats.written_suffix(output) is not None
 
 
-def find(settings: Settings) -> list[Path]:
+def find(settings: Settings, say: Callable[[str], None]) -> list[Path]:
     """Each input once. A path that does not exist is kept, to be reported in its turn."""
     assert settings.output is not None
-    calibration = {path.resolve() for path in (*settings.psf, *settings.beads)}
+    calibration = {path.resolve() for name in FILE_LISTS for path in getattr(settings, name)}
     found: dict[Path, Path] = {}
+    results = 0
     for given in settings.inputs:
-        pattern = not os.path.lexists(given) and re.search(r"[*?[]", str(given))
-        matches = (
-            sorted(map(Path, glob.glob(str(given), recursive=True)), key=str) if pattern else []
-        )
+        matches = _matches(given)
         for match in matches or [given]:
             paths = list(_within(match, names_a_file(settings.output)))
             if matches or paths != [match]:  # what was not named by itself may be something else
-                paths = [p for p in paths if _is_recording(p) and p.resolve() not in calibration]
+                paths = [p for p in paths if _is_image(p) and p.resolve() not in calibration]
+                results += len(paths) - len(paths := [p for p in paths if not _is_ours(p)])
             for path in paths:
                 found.setdefault(path.resolve(), path)
+    for path in [each for each in found if each.suffix.lower() in _CONTAINERS]:
+        with suppress(Error):  # its own turn will give the error
+            for member in {file.resolve() for file in formats.contents(path).files} - {path}:
+                found.pop(member, None)
+    if results:
+        say(f"Left out {results} results of gpudeconv; name one to restore it again.")
     if not found:
         raise ArgumentError(f"There are no images in {', '.join(map(str, settings.inputs))}.")
     return list(found.values())
+
+
+def _matches(given: Path) -> list[Path]:
+    """Of a pattern. Brackets are a name's own if that finds anything."""
+    if os.path.lexists(given) or not re.search(r"[*?[]", str(given)):
+        return []
+    folder = next(each for each in given.parents if os.path.lexists(each))
+    for pattern in (str(rest := given.relative_to(folder)).replace("[", "[[]"), str(rest)):
+        if names := glob.glob(pattern, root_dir=folder, recursive=True):
+            return [folder / name for name in sorted(names)]
+    return []
 
 
 def outputs(sources: Sequence[Path], settings: Settings) -> list[Path]:
@@ -48,7 +67,9 @@ def outputs(sources: Sequence[Path], settings: Settings) -> list[Path]:
             )
         return [output] * len(sources)
     if output.is_file() or (output.suffix.lower() in formats.READERS and not output.is_dir()):
-        raise ArgumentError(f"-o {output} must be a folder, or end in .ome.tif, .tif or .ome.zarr.")
+        raise ArgumentError(
+            f"-o {output} must be a folder, or end in .ome.tif, .tif, .ome.zarr or .ims."
+        )
     # Inputs of one name keep as much of their path as tells them apart.
     whole = [Path(os.path.abspath(source)) for source in sources]
     stems = [
@@ -85,7 +106,11 @@ def _within(path: Path, as_one: bool) -> Iterator[Path]:
         yield path  # reading it gives the error
         return
     for child in children:
-        if not child.name.startswith(".") and not (child.is_symlink() and child.is_dir()):
+        if (
+            not child.name.startswith(".")
+            and not child.name.lower().endswith(".oif.files")
+            and not (child.is_symlink() and child.is_dir())
+        ):
             yield from _within(child, as_one=False)
 
 
@@ -104,11 +129,12 @@ def _has_ending(path: Path) -> bool:
     return path.suffix.lower() in (*formats.READERS, ".zarr")
 
 
-def _is_recording(path: Path) -> bool:
-    ours = record_path(path).exists() or re.search(
-        r"(\.preview\.png|_decon(_s[0-9]+)?\.[a-z.]+)$", path.name
-    )
-    return (path.is_dir() or _has_ending(path)) and not ours
+def _is_image(path: Path) -> bool:
+    return (path.is_dir() or _has_ending(path)) and not path.name.endswith(".preview.png")
+
+
+def _is_ours(path: Path) -> bool:
+    return record_path(path).exists() or formats.is_result(path)
 
 
 def _one_dataset(sources: Sequence[Path]) -> bool:

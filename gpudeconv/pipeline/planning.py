@@ -24,6 +24,7 @@ from gpudeconv.methods import Method, completed, filled
 from gpudeconv.operators.measuring import widths
 from gpudeconv.pipeline import record
 from gpudeconv.pipeline.config import Chosen, Learnt
+from gpudeconv.pipeline.copying import Copier
 from gpudeconv.pipeline.executors import Executor
 from gpudeconv.pipeline.psfs import Choice, Library, fitted, lengths
 from gpudeconv.pipeline.settings import Settings
@@ -43,7 +44,7 @@ class Console(Protocol):
 class Volume(NamedTuple):
     time: int
     channel: int  # in the result
-    tiler: tiling.Tiler
+    tiler: tiling.Tiler | Copier
     cores: list[list[slice]]
     tally: MisfitTally  # shared by the channel's time points
 
@@ -62,6 +63,8 @@ def as_stated(stack: Stack, settings: Settings) -> Stack:
         )
     if settings.voxel_size:
         stack = replace(stack, voxel_size=fitted("voxel_size", settings.voxel_size, stack))
+    if settings.flip_z is not None:
+        stack = replace(stack, reversed_z=settings.flip_z)
     if settings.upsample > 1 and "Z" not in stack.axes:
         raise ArgumentError("--upsample adds planes, but the image is 2-D.")
     return stack
@@ -92,41 +95,71 @@ class Planner:
     def volumes(self, stack: Stack, series: int, entries: list[dict[str, Any]]) -> Iterator[Volume]:
         """Those that hold data. Adds what was chosen for each channel to `entries`."""
         channels = selected("--channels", self._settings.channels, len(stack.channels))
-        choices = [self._library.choose(stack, channel, channels) for channel in channels]
-        for place, (channel, choice) in enumerate(zip(channels, choices, strict=True)):
+        for place, (channel, choice) in enumerate(self.choices(stack).items()):
             sources = ChannelSources(self._settings, stack, channel, channels)
-            request = self._request(choice, choice.psf, sources.shape)
-            # This refuses before any long work.
-            self._executor.call(tiling.plan, request, sources.raw(0).shape)
-            times = range(sources.times)
-            lit = (time for time in times if len(times) > 1 and holds_signal(sources.raw(time)))
-            leader, background, tally = next(lit, 0), sources.background, None
-            for time in sorted(times, key=lambda time: time != leader):
-                try:
-                    source, found = self._inspected(request, sources, time, background)
-                except NoDataError:
-                    when = f", time point {time}," * (len(times) > 1)
-                    warn(f"{place_name(series, channel)}{when} holds no data. Its result is 0.")
-                    continue
-                if first := tally is None:
-                    key = f"{channel} {stack.dtype} {choice.voxel_size} {choice.description}"
-                    pinned, background = self.pinned(series, channel), source.background
-                    fit = pinned.calibration if pinned else self._fit(key, choice, source, found)
-                    if fit and fit.optics:
-                        psf = self._library.refitted(choice, fit.optics)
-                        request = self._request(choice, psf, sources.shape)
-                source = self._with_bleaching(choice, fit, source, found)
-                if first:
-                    if self._settings.refine_psf:
-                        request = self._refined(request, source, found)
-                    learnt = pinned or self._tuned(key, fit, request, source, found)
-                    request = replace(request, method=learnt.method)
-                    cores = self._executor.call(tiling.plan, request, source.shape)
-                    entry = record.entry(series, channel, learnt, background, choice)
-                    entries.append(entry | {"brightness": found.levels.peak, "key": key})
-                    tally = self._announced(entries[-1], learnt.method, cores)
-                assert tally is not None
-                yield Volume(time, place, tiling.Tiler(request, source, found.levels), cores, tally)
+            if choice is not None:
+                yield from self._restored(sources, (series, channel, place), choice, entries)
+                continue
+            warn(f"{place_name(series, channel)} is transmitted light, and is copied as it is.")
+            for time in range(sources.times):
+                copier = Copier(sources.raw(time), self._settings.upsample)
+                yield Volume(time, place, copier, copier.cores, MisfitTally({}, False))
+
+    def choices(self, stack: Stack) -> dict[int, Choice | None]:
+        """Each chosen channel's PSF, or None if it is to be copied."""
+        channels = selected("--channels", self._settings.channels, len(stack.channels))
+        return {channel: self.choice(stack, channel, channels) for channel in channels}
+
+    def choice(self, stack: Stack, channel: int, channels: tuple[int, ...]) -> Choice | None:
+        if self._library.is_transmitted(stack, channel, channels):
+            return None
+        return self._library.choose(stack, channel, channels)
+
+    def memory(self, choice: Choice, sources: ChannelSources) -> tuple[int, int]:
+        """The bytes that solving takes, and the tiles. It raises if none fits."""
+        request, shape = self._request(choice, choice.psf, sources.shape), sources.raw(0).shape
+        return self._executor.call(tiling.needs_of, request, shape)
+
+    def _restored(
+        self,
+        sources: ChannelSources,
+        where: tuple[int, int, int],
+        choice: Choice,
+        entries: list[dict[str, Any]],
+    ) -> Iterator[Volume]:
+        """`where` is the series, the channel, and its place in the result."""
+        series, channel, place = where
+        request = self._request(choice, choice.psf, sources.shape)
+        self._executor.call(tiling.plan, request, sources.raw(0).shape)  # it may refuse at once
+        times = range(sources.times)
+        lit = (time for time in times if len(times) > 1 and holds_signal(sources.raw(time)))
+        leader, background, tally = next(lit, 0), sources.background, None
+        for time in sorted(times, key=lambda time: time != leader):
+            try:
+                source, found = self._inspected(request, sources, time, background)
+            except NoDataError:
+                when = f", time point {time}," * (len(times) > 1)
+                warn(f"{place_name(series, channel)}{when} holds no data. Its result is 0.")
+                continue
+            if first := tally is None:
+                key = f"{channel} {sources.dtype} {choice.voxel_size} {choice.description}"
+                pinned, background = self.pinned(series, channel), source.background
+                fit = pinned.calibration if pinned else self._fit(key, choice, source, found)
+                if fit and fit.optics:
+                    psf = self._library.refitted(choice, fit.optics)
+                    request = self._request(choice, psf, sources.shape)
+            source = self._with_bleaching(choice, fit, source, found)
+            if first:
+                if self._settings.refine_psf:
+                    request = self._refined(request, source, found)
+                learnt = pinned or self._tuned(key, fit, request, source, found)
+                request = replace(request, method=learnt.method)
+                cores = self._executor.call(tiling.plan, request, source.shape)
+                entry = record.entry(series, channel, learnt, background, choice)
+                entries.append(entry | {"brightness": found.levels.peak, "key": key})
+                tally = self._announced(entries[-1], learnt.method, cores)
+            assert tally is not None
+            yield Volume(time, place, tiling.Tiler(request, source, found.levels), cores, tally)
 
     def pinned(self, series: int, channel: int) -> Learnt | None:
         """What a record that is being repeated chose."""

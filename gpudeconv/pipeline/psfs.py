@@ -4,7 +4,6 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
@@ -13,19 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpudeconv import psf as models
-from gpudeconv._errors import ArgumentError, DataWarning
+from gpudeconv._errors import ArgumentError, DataWarning, warn
 from gpudeconv.io import Channel, Stack
 from gpudeconv.io.formats import contents
 from gpudeconv.io.stack import read_region
 from gpudeconv.pipeline import settings as options
+from gpudeconv.pipeline.optics import FLAG, Place, assumptions, resolved
 from gpudeconv.pipeline.settings import Settings, flag, for_channel
 from gpudeconv.psf import PSF
+from gpudeconv.psf.mirroring import mirrored, mirrored_model
 from gpudeconv.psf.preparation import prepare
 
 Sizes = tuple[float | None, ...]
 
 READY = {"kind": "psf"}  # the attribute of a PSF file that needs no preparing
-_FITTED = ("widefield", "confocal")
+_FITTED = ("widefield", "confocal", "spinning-disk", "two-photon")
 _LARGEST_FILE = 2**30  # voxels
 
 
@@ -55,12 +56,19 @@ class Library:
                 f"{flag(next(iter(optics)))} models a PSF, but a PSF file is given too."
             )
 
+    def is_transmitted(self, stack: Stack, channel: int, chosen: tuple[int, ...]) -> bool:
+        found = resolved(
+            stack.channels[channel], self._settings, (channel, chosen, len(stack.channels))
+        )
+        return "modality" in found and found["modality"].value == "transmitted"
+
     def choose(self, stack: Stack, channel: int, chosen: tuple[int, ...]) -> Choice:
         settings, total = self._settings, len(stack.channels)
         if not (settings.psf or settings.beads):
             shape = tuple(stack.sizes[axis] for axis in stack.spatial_axes)
+            place = channel, chosen, total
             return self.modelled(
-                stack.channels[channel], stack.voxel_size, shape, (channel, chosen, total)
+                stack.channels[channel], stack.voxel_size, shape, place, stack.reversed_z
             )
 
         name = "psf" if settings.psf else "beads"
@@ -78,13 +86,20 @@ class Library:
         if psf.ndim > ndim:
             self._say("PSF: took its focal plane, as the image is 2-D")
             psf, stated = PSF(psf.data[psf.shape[0] // 2]), stated[1:]
+        # A PSF that does not say is taken to share the stack's direction, unless a flag gives that.
+        direction = file.reversed_z if settings.flip_z is None else bool(file.reversed_z)
+        if flipped := {direction, stack.reversed_z} == {True, False}:
+            self._say("PSF: flipped it along z, as the stack runs the other way")
+            psf = mirrored(psf)
         # A size that only one of the two states is taken to be shared.
         image, grid = _filled(stack.voxel_size, stated), _filled(stated, stack.voxel_size)
         if image and grid and not np.allclose(image, grid, rtol=1e-4, atol=0):
             self._say(f"PSF: resampled it from {lengths(grid)} to {lengths(image)} µm")
         elif not all(stated) or not all(stack.voxel_size):
             self._say("PSF: where it or the image states no voxel size, they are taken to share it")
-        return Choice(PSF(psf.data, grid), image, f"{name} {path.name}, channel {own}")
+        return Choice(
+            PSF(psf.data, grid), image, f"{name} {path.name}, channel {own}{', flipped' * flipped}"
+        )
 
     def measured(
         self, path: Path, file: Stack, channel: int, fallback: Sizes = ()
@@ -150,22 +165,15 @@ class Library:
         stated: Channel,
         voxel_size: Sizes,
         stack_shape: tuple[int, ...] | None,
-        place: tuple[int, tuple[int, ...], int] = (0, (0,), 1),
+        place: Place = (0, (0,), 1),
+        reversed_z: bool | None = None,
     ) -> Choice:
-        given = self._settings.stated(options.OPTICS)
-        for name in given.keys() & {"emission", "excitation"}:
-            given[name] = for_channel(name, given[name], *place)
-        optics = {
-            name: value for name, value in asdict(stated).items() if value is not None
-        } | given
-        if (
-            "emission" in given
-            and "excitation" not in given
-            and optics.get("excitation", 0) > given["emission"]
-        ):
-            del optics["excitation"]  # the file's goes with the emission that was overridden
-        modality = optics.get("modality")
-        taken = inspect.signature(getattr(models, modality or "widefield")).parameters
+        found = resolved(stated, self._settings, place)
+        optics = {name: each.value for name, each in found.items()}
+        if (modality := optics.get("modality")) == "transmitted":
+            raise ArgumentError(f"Channel {place[0]} is transmitted light, which has no PSF here.")
+        model = getattr(models, (modality or "widefield").replace("-", "_"))
+        taken = inspect.signature(model).parameters
         needed = ["modality", *(name for name, p in taken.items() if p.default is p.empty)]
         optics["voxel_size"] = voxel_size if all(voxel_size) else None
         if missing := [flag(name) for name in needed if optics.get(name) is None]:
@@ -174,21 +182,31 @@ class Library:
                 f"{', '.join(missing)}; "
                 "or give --psf or --beads."
             )
-        for name in given.keys() - {"modality", "vary_with_depth", *taken}:
+        given = {name for name, each in found.items() if each.origin == FLAG}
+        for name in given - {"modality", "vary_with_depth", *taken}:
             raise ArgumentError(f"{flag(name)} does not apply to a {modality} microscope.")
-        arguments = {name: optics[name] for name in taken if name in optics}
+        # What equals its default stays out, so that the description is the same either way.
+        usual = {n for n, each in found.items() if each.reason == "as usual"}
+        arguments = {name: optics[name] for name in taken if name in optics.keys() - usual}
         listed = ", ".join(f"{key}={value}" for key, value in arguments.items())
-        description, model = f"{modality}({listed})", getattr(models, str(modality))
+        description = f"{model.__name__}({listed})"
+        # Without these the PSF is symmetric, and a fit finds the sign of an aberration itself.
+        flipped = bool(reversed_z and arguments.keys() & {"sample", "spherical"})
         if self._settings.vary_with_depth:
             if len(voxel_size) < 3:
                 raise ArgumentError("--vary-with-depth needs a stack, but the image is 2-D.")
-            description, model = f"{description} over depth", partial(models.over_depth, model)
+            model = partial(models.over_depth, model, reversed_z=flipped)
+            description += " over depth"
+        elif flipped:
+            model = partial(mirrored_model, model)
+        description += ", flipped along z" * flipped
         if (key := f"{description} {stack_shape}") not in self._modelled:
             self._modelled[key] = model(**arguments, stack_shape=stack_shape)
-            assumed = "; the pinhole is taken as 1 Airy unit" * (
-                "pinhole" in taken and "pinhole" not in optics
-            )
-            self._say(f"PSF: {description}{assumed}")
+            self._say(f"PSF: {description}")
+        if assumed := assumptions(
+            {n: each for n, each in found.items() if n in ("modality", *taken)}
+        ):
+            warn(f"Channel {place[0]} does not state all its optics. Assumed: {assumed}.")
         fits = modality in _FITTED and len(voxel_size) == 3 and not self._settings.vary_with_depth
         arguments["stack_shape"] = stack_shape
         return Choice(

@@ -20,6 +20,7 @@ from gpudeconv.pipeline.settings import Settings
 
 # The groups of settings that shape a result's values.
 DECISIVE = (settings.PSF, settings.OPTICS, settings.IMAGE, settings.METHOD)
+SUFFIX = ".record.toml"
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Outcome:
 
 
 def record_path(output: Path) -> Path:
-    return output.with_name(f"{output.name}.record.toml")
+    return output.with_name(output.name + SUFFIX)
 
 
 def preview_path(output: Path) -> Path:
@@ -120,6 +121,19 @@ def finished(output: Path, expected: str) -> config.Config | None:
     except (Error, OSError, KeyError, TypeError):
         return None
     return found if same else None
+
+
+def outcome_of(output: Path) -> Outcome | None:
+    """Of a result that some job has finished."""
+    try:
+        found = config.load(record_path(output))
+        source, facts = found.settings["inputs"][0], found.record
+        outcome = Outcome(
+            source, output, "done", "", facts["warnings"], found.entries, facts["seconds"]
+        )
+    except (Error, KeyError):
+        return None
+    return outcome if output.exists() else None
 
 
 def _size(output: Path) -> int:

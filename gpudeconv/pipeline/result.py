@@ -1,6 +1,7 @@
 """One result: solving its volumes, and writing it with its preview and its record."""
 
 import math
+import os
 import shutil
 import threading
 import time
@@ -17,7 +18,7 @@ from gpudeconv._errors import FileError
 from gpudeconv.execution.solving import State
 from gpudeconv.execution.statistics import NoDataError
 from gpudeconv.execution.tiling import Core, Tile
-from gpudeconv.io import Stack, atomic, formats
+from gpudeconv.io import Stack, atomic, formats, marks
 from gpudeconv.methods.intensities import NO_DATA
 from gpudeconv.pipeline import preview, record
 from gpudeconv.pipeline.executors import Executor, Work
@@ -40,8 +41,24 @@ class Result:
     _volumes: list[tuple[int, Volume]] = field(default_factory=list)
     _started: float = field(default_factory=time.monotonic)
 
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.output, record.record_path(self.output), record.preview_path(self.output)
+
+    @property
+    def bytes(self) -> int:
+        return sum(map(math.prod, self._shapes())) * np.dtype(self.settings.dtype).itemsize
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for stack in self.series.values() for note in stack.notes))
+
     def plan(self, planner: Planner) -> None:
-        self._check_room()
+        for path in self.files:
+            atomic.remove_leftovers(path)
+        self.check_room()
+        with atomic.writing(self.output):
+            self.output.parent.mkdir(parents=True, exist_ok=True)
         for place, (number, stack) in enumerate(self.series.items()):
             self._volumes += [
                 (place, v) for v in planner.volumes(stack, number, self.outcome.chosen)
@@ -99,7 +116,7 @@ class Result:
                 )
             stacks = [self._restored(spool, place, scale) for place in range(len(self.series))]
             with atomic.writing(self.output):
-                for path in (record.record_path(self.output), record.preview_path(self.output)):
+                for path in self.files[1:]:
                     path.unlink(missing_ok=True)  # they must never vouch for another result
             io.write(self.output, stacks)
             if self.settings.preview:
@@ -128,23 +145,24 @@ class Result:
             )
         return shapes
 
-    def _check_room(self) -> None:
+    def check_room(self) -> int:
+        """Gives the bytes that it needs on the disk. It changes nothing there."""
         formats.check_replaceable(self.output)
+        formats.writer_for(self.output)
+        folder = next(each for each in self.output.absolute().parents if each.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise FileError(
+                f"Cannot write {self.output}: {folder} is not a folder that you may write in."
+            )
         with atomic.writing(self.output):
-            self.output.parent.mkdir(parents=True, exist_ok=True)
-            for path in (
-                self.output,
-                record.record_path(self.output),
-                record.preview_path(self.output),
-            ):
-                atomic.remove_leftovers(path)
-            free = shutil.disk_usage(self.output.parent).free
-        needed = sum(map(math.prod, self._shapes())) * (4 + np.dtype(self.settings.dtype).itemsize)
+            free = shutil.disk_usage(folder).free
+        needed = self.bytes + 4 * sum(map(math.prod, self._shapes()))
         if needed > free:
             raise FileError(
                 f"Cannot write {self.output}: it needs {needed / 1e9:,.3f} GB while it is being "
                 f"made, and the disk has {free / 1e9:,.3f} GB free."
             )
+        return needed
 
     def _restored(self, spool: Spool, place: int, scale: float) -> Stack:
         stack = list(self.series.values())[place]
@@ -159,7 +177,7 @@ class Result:
             axes=axes,
             voxel_size=(step, *lateral),
             channels=channels,
-            attributes={"kind": "result", "scale": repr(scale)},
+            attributes=marks.RESULT | {"scale": repr(scale)},
         )
 
     def _preview(self, restored: Stack) -> None:

@@ -5,59 +5,50 @@ import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from gpudeconv._errors import ArgumentError, DataWarning, Error
+from gpudeconv._errors import DataWarning, Error
 from gpudeconv.io import formats
 from gpudeconv.io.stack import Contents
-from gpudeconv.pipeline import inputs, record, report
+from gpudeconv.pipeline import record
 from gpudeconv.pipeline.config import Chosen
 from gpudeconv.pipeline.executors import Executor, executor_for
-from gpudeconv.pipeline.planning import Console, Planner, as_stated, place_name, selected
+from gpudeconv.pipeline.job import Job, explained
+from gpudeconv.pipeline.planning import Console, Planner, place_name
 from gpudeconv.pipeline.record import Outcome
 from gpudeconv.pipeline.result import Result
-from gpudeconv.pipeline.settings import FILE_LISTS, Settings
+from gpudeconv.pipeline.settings import Settings
 from gpudeconv.pipeline.spool import Spool
 
 _MOST_WARNINGS = 20
 
 
 def run(settings: Settings, pinned: Chosen, console: Console) -> list[Outcome]:
-    if not settings.inputs or settings.output is None:
-        raise ArgumentError("Give the input and the output: gpudeconv run INPUT -o OUTPUT.")
-    settings.as_method()
-    sources = inputs.find(settings)
-    outputs = inputs.outputs(sources, settings)
-    paths = [path for name in FILE_LISTS for path in getattr(settings, name)]
-    calibration = [file for path in paths for file in formats.contents(path).files]
+    job = Job.of(settings, console.say)
     with executor_for(settings) as executor:
         console.say(f"Device: {executor.description}")
-        batch = _Batch(settings, pinned, executor, console, [*sources, *calibration])
-        outcomes = batch.run(sources, outputs, record.checksum(calibration))
-    if not inputs.names_a_file(settings.output):
-        report.save(settings.output / "report.html", outcomes)
-        console.say(f"Report: {settings.output / 'report.html'}")
+        outcomes = _Batch(job, pinned, executor, console).run()
+    if job.folder:
+        console.say(f"Report: {job.folder.save_report(outcomes)}")
     return outcomes
 
 
 class _Batch:
-    def __init__(
-        self,
-        settings: Settings,
-        pinned: Chosen,
-        executor: Executor,
-        console: Console,
-        protected: list[Path],
-    ) -> None:
-        self._settings, self._executor, self._console = settings, executor, console
-        self._planner, self._protected = Planner(settings, pinned, executor, console), protected
+    def __init__(self, job: Job, pinned: Chosen, executor: Executor, console: Console) -> None:
+        self._job, self._settings, self._executor, self._console = (
+            job,
+            job.settings,
+            executor,
+            console,
+        )
+        self._planner = Planner(job.settings, pinned, executor, console)
         self._outcomes: list[Outcome] = []
         self._finishing: deque[Future[None]] = deque()
         self._interrupted = threading.Event()
 
-    def run(self, sources: list[Path], outputs: list[Path], calibration: str) -> list[Outcome]:
+    def run(self) -> list[Outcome]:
+        sources, outputs = self._job.sources, self._job.outputs
         covered: set[Path] = set()  # the other files of a multi-file dataset
         at_once = max(self._executor.results_at_once, 1)
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(at_once) as finisher:
@@ -74,9 +65,9 @@ class _Batch:
                     with self._guarded(unread := Outcome(source)):
                         contents, checksum = opening.result()
                         covered.update(file.resolve() for file in contents.files)
-                        results = list(
-                            self._results(source, output, contents, checksum, calibration)
-                        )
+                        results = self._job.results(source, output, contents, checksum, claim=True)
+                    if not results:
+                        self._noted(unread)
                     self._outcomes += [result.outcome for result in results] or [unread]
                     for result in results:
                         self._restore(result, finisher, at_once)
@@ -85,43 +76,31 @@ class _Batch:
                 raise
         return self._outcomes
 
-    def _results(
-        self, source: Path, output: Path, contents: Contents, checksum: str, calibration: str
-    ) -> Iterator[Result]:
-        numbers = selected("--series", self._settings.series, len(contents.series))
-        suffix = str(formats.written_suffix(output))
-        parts = [(output, self._settings)]
-        if len(numbers) > 1 and not suffix.startswith(".ome.tif"):  # these hold one series each
-            stem = output.name[: -len(suffix)]
-            parts = [
-                (output.with_name(f"{stem}_s{n}{suffix}"), replace(self._settings, series=(n,)))
-                for n in numbers
-            ]
-        members = [] if formats.is_zarr(source) else contents.files
-        for path, settings in parts:
-            for written in (path, record.preview_path(path), record.record_path(path)):
-                inputs.refuse_overwriting(written, [*self._protected, *members])
-            series = {
-                n: as_stated(contents.series[n], settings) for n in settings.series or numbers
-            }
-            fingerprint = record.fingerprint(settings, (checksum, calibration))
-            yield Result(settings, path, series, fingerprint, checksum, Outcome(source, path))
-
     def _restore(self, result: Result, finisher: ThreadPoolExecutor, at_once: int) -> None:
-        with self._guarded(result.outcome):
+        with ExitStack() as ending, self._guarded(result.outcome):
+            if folder := self._job.folder:  # another job may have been given the same input
+                ending.enter_context(folder.turn(result.output))
+            ending.callback(self._noted, result.outcome)
             if not self._settings.force and self._already_finished(result):
                 self._console.say(f"Skipped: {result.output} is finished")
                 return
             with self._noting_warnings(result.outcome):
-                for note in dict.fromkeys(
-                    n for stack in result.series.values() for n in stack.notes
-                ):
+                for note in result.notes:
                     warnings.warn(note, DataWarning, stacklevel=1)
                 result.plan(self._planner)
             spool = None if self._executor.results_at_once else self._solve(result)
             while len(self._finishing) >= at_once:
                 self._finishing.popleft().result()
-            self._finishing.append(finisher.submit(self._finish, result, spool))
+            self._finishing.append(finisher.submit(self._finish, result, spool, ending.pop_all()))
+
+    def _noted(self, outcome: Outcome) -> None:
+        if (
+            self._job.folder
+            and not self._interrupted.is_set()
+            and (outcome.error or outcome.status != "failed")
+        ):
+            with suppress(OSError):  # a full disk has failed the result already
+                self._job.folder.note(outcome)
 
     def _solve(self, result: Result) -> Spool:
         with self._console.progress(result.outcome.source.name) as advance:
@@ -133,8 +112,8 @@ class _Batch:
 
             return result.solve(self._executor, advance_unless_interrupted)
 
-    def _finish(self, result: Result, spool: Spool | None) -> None:
-        with self._guarded(result.outcome):
+    def _finish(self, result: Result, spool: Spool | None, ending: ExitStack) -> None:
+        with ending, self._guarded(result.outcome):
             known = len(result.outcome.warnings)
             result.write(spool or self._solve(result), self._executor.description)
             for entry in result.outcome.chosen:
@@ -172,9 +151,7 @@ class _Batch:
         try:
             yield
         except Exception as error:
-            outcome.error = (
-                str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
-            )
+            outcome.error = explained(error)
             named = outcome.source.name in outcome.error
             self._console.say(f"Error: {'' if named else f'{outcome.source}: '}{outcome.error}")
 

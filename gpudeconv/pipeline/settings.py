@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any, get_args
 
 from gpudeconv import _checks
-from gpudeconv._errors import ArgumentError
+from gpudeconv._errors import ArgumentError, UsageError
 from gpudeconv.backend import BOUNDARIES
 from gpudeconv.methods import METHODS, Method
 from gpudeconv.pipeline import values as v
 from gpudeconv.psf.objective import MEDIA
 
-MODALITIES = ("widefield", "confocal", "sted", "lightsheet")
+MODALITIES = (
+    "widefield", "confocal", "spinning-disk", "two-photon", "sted", "lightsheet", "airyscan",
+    "transmitted",
+)  # fmt: skip
 FILES, PSF, OPTICS, IMAGE, METHOD, OUTPUT, RUNNING = (
     "Files", "PSF", "Optics (these override the file's)", "Image",
     "Method (what is left out is chosen from the data)", "Output", "Running",
@@ -20,7 +23,8 @@ FILES, PSF, OPTICS, IMAGE, METHOD, OUTPUT, RUNNING = (
 
 FILE_LISTS = ("psf", "beads", "dark", "flat")
 
-_paths, _medium = v.several(v.path, None), v.word_or(v.number, *MEDIA)
+_paths, _medium = v.several(v.path, splits=False), v.word_or(v.ratio, *MEDIA)
+_wavelengths = v.several(v.wavelength)
 
 
 def _setting(group: str, parser: v.Parser, metavar: str, help: str, default: Any = None) -> Any:
@@ -40,7 +44,7 @@ class Settings:
         FILES, _paths, "INPUT...", "Files, folders or patterns.", ()
     )
     output: Path | None = _setting(
-        FILES, v.path, "PATH", "A .ome.tif, .tif or .ome.zarr for one input, else a folder."
+        FILES, v.path, "PATH", "A .ome.tif, .tif, .ome.zarr or .ims for one input, else a folder."
     )
 
     psf: tuple[Path, ...] = _setting(
@@ -53,7 +57,7 @@ class Settings:
         "A stack of beads to measure the PSF from. Repeat it for each channel.",
         (),
     )
-    bead_diameter: float = _setting(PSF, v.number, "UM", "Remove the size of beads this wide.", 0.0)
+    bead_diameter: float = _setting(PSF, v.length, "UM", "Remove the size of beads this wide.", 0.0)
     bead_grid: tuple[int, ...] = _setting(
         PSF, v.several(v.count), "Y,X", "Measure a PSF in each of so many cells of the field.", ()
     )
@@ -66,18 +70,21 @@ class Settings:
     modality: str | None = _setting(
         OPTICS, v.one_of(*MODALITIES), "NAME", f"The microscope: {', '.join(MODALITIES)}."
     )
-    na: float | None = _setting(OPTICS, v.positive, "NA", "Numerical aperture.")
+    na: float | None = _setting(OPTICS, v.ratio, "NA", "Numerical aperture.")
     immersion: float | str | None = _setting(
         OPTICS, _medium, "MEDIUM", f"The immersion's refractive index, or {', '.join(MEDIA)}."
     )
     emission: tuple[float, ...] = _setting(
-        OPTICS, v.several(v.positive), "NM,...", "Emission wavelength; one, or one a channel.", ()
+        OPTICS, _wavelengths, "NM,...", "Emission wavelength; one, or one a channel.", ()
     )
     excitation: tuple[float, ...] = _setting(
-        OPTICS, v.several(v.positive), "NM,...", "Excitation wavelength; one, or one a channel.", ()
+        OPTICS, _wavelengths, "NM,...", "Excitation wavelength; one, or one a channel.", ()
     )
     pinhole: float | None = _setting(
-        OPTICS, v.number, "AU", "The pinhole's diameter in Airy units."
+        OPTICS, v.airy_units, "AU", "The pinhole's diameter in Airy units."
+    )
+    pinhole_spacing: float | None = _setting(
+        OPTICS, v.airy_units, "AU", "Spinning disk: from one pinhole to the next, in Airy units."
     )
     sample: float | str | None = _setting(
         OPTICS,
@@ -86,10 +93,10 @@ class Settings:
         "The sample's refractive index or medium, if it is not the immersion's.",
     )
     depth: float | None = _setting(
-        OPTICS, v.number, "UM", "Depth of the sample below the cover glass."
+        OPTICS, v.length, "UM", "Depth of the sample below the cover glass."
     )
     vary_with_depth: bool = _switch(
-        OPTICS, "Model a PSF for each depth; --depth is then the first plane's. Needs --sample."
+        OPTICS, "Model a PSF for each depth; --depth is then the least. Needs --sample."
     )
     spherical: float | None = _setting(
         OPTICS, v.number, "WAVES", "Spherical aberration at the pupil's rim, with its sign."
@@ -100,9 +107,11 @@ class Settings:
     saturation: float | None = _setting(
         OPTICS, v.number, "FACTOR", "STED: peak over saturation intensity."
     )
-    depletion: float | None = _setting(OPTICS, v.positive, "NM", "STED: the doughnut's wavelength.")
+    depletion: float | None = _setting(
+        OPTICS, v.wavelength, "NM", "STED: the doughnut's wavelength."
+    )
     sheet_thickness: float | None = _setting(
-        OPTICS, v.positive, "UM", "Light sheet: its full width at half maximum."
+        OPTICS, v.length, "UM", "Light sheet: its full width at half maximum."
     )
 
     voxel_size: tuple[float, ...] = _setting(
@@ -110,6 +119,9 @@ class Settings:
     )
     axes: str | None = _setting(
         IMAGE, v.text, "TCZYX", "Rename the axes that `gpudeconv info` shows."
+    )
+    flip_z: bool | None = _switch(
+        IMAGE, "The planes run towards the cover glass. By default as the file says.", None
     )
     series: tuple[int, ...] = _setting(
         IMAGE, v.several(v.index), "I,J", "Restore only these series, counted from 0.", ()
@@ -165,9 +177,9 @@ class Settings:
 
     format: str = _setting(
         OUTPUT,
-        v.one_of("ome.tif", "tif", "ome.zarr"),
+        v.one_of("ome.tif", "tif", "ome.zarr", "ims"),
         "NAME",
-        "The format of results in a folder: ome.tif (the default), tif or ome.zarr.",
+        "The format of results in a folder: ome.tif (the default), tif, ome.zarr or ims.",
         "ome.tif",
     )
     dtype: str = _setting(
@@ -180,9 +192,12 @@ class Settings:
 
     preview: bool = _switch(RUNNING, "Save a picture of each result; on by default.", True)
     force: bool = _switch(RUNNING, "Redo results that are finished.")
+    dry_run: bool = _switch(
+        RUNNING, "Only say what would be done with each input, and what is missing."
+    )
     device: str | None = _setting(
         RUNNING,
-        v.text,
+        v.device,
         "DEVICE",
         "Where to compute: cpu, cuda or cuda:N. By default a GPU if one is usable.",
     )
@@ -260,9 +275,12 @@ def flag(name: str) -> str:
 
 def from_flags(given: Mapping[str, Any]) -> dict[str, Any]:
     stated = {name: value for name, value in given.items() if value not in (None, [], ())}
-    return {
-        name: FIELDS[name].metadata["parser"](flag(name), value) for name, value in stated.items()
-    }
+    try:
+        return {
+            name: FIELDS[name].metadata["parser"](flag(name), text) for name, text in stated.items()
+        }
+    except ArgumentError as error:
+        raise UsageError(str(error)) from None
 
 
 def for_channel(

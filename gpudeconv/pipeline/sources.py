@@ -38,7 +38,7 @@ class ChannelSources:
     ) -> None:
         self._stack, self._channel, self.times = stack, channel, stack.sizes.get("T", 1)
         self._settings, self._place = settings, (channel, chosen, len(stack.channels))
-        self.dark, self.flat = self._frame("dark"), self._frame("flat")
+        self.dark, self.flat, self.dtype = self._frame("dark"), self._frame("flat"), stack.dtype
         # A number, or "auto".
         self.background = for_channel("background", settings.background, *self._place)
         if self.dark is not None:

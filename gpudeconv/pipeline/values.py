@@ -8,19 +8,65 @@ from typing import Any
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
+from gpudeconv.io import units
 
 Parser = Callable[[str, Any], Any]
 
 
+_WITH_UNIT = re.compile(r"(.*[0-9.]) ?([^\W\d_]+)")
+
+
 def _converted(name: str, value: Any, kind: type, what: str) -> Any:
+    if not isinstance(value, str):
+        return value
+    # A decimal comma, unless it might group thousands.
+    text = value if re.fullmatch(r"-?[1-9][0-9]*,[0-9]{3}", value) else value.replace(",", ".", 1)
     try:
-        return kind(value) if isinstance(value, str) else value
+        return kind(text)
     except ValueError:
-        raise ArgumentError(f"{name} takes {what}, not {value!r}.") from None
+        example = "3" if kind is int else "1.5 or 1500"
+        raise ArgumentError(f"{name} takes {what}, such as {example}, not {value!r}.") from None
 
 
 def number(name: str, value: Any) -> float:
     return _checks.finite(name, _converted(name, value, float, "numbers"))
+
+
+def ratio(name: str, value: Any) -> float:
+    """An aperture or a refractive index, in which a comma can only be the decimal one."""
+    return positive(name, value.replace(",", ".") if isinstance(value, str) else value)
+
+
+def length(name: str, value: Any, unit: str = "um") -> float:
+    """In this unit, unless the text names another."""
+    if not (found := isinstance(value, str) and _WITH_UNIT.fullmatch(value.strip())):
+        return number(name, value)
+    if not (scale := units.micrometres(1, found[2])):
+        raise ArgumentError(f"{name} takes lengths, such as 0.2, 0.2um or 200nm, not {value!r}.")
+    return float(f"{number(name, found[1]) * scale / (units.micrometres(1, unit) or 1):.9g}")
+
+
+def wavelength(name: str, value: Any) -> float:
+    if not 150 <= (found := length(name, value, "nm")) <= 2500:
+        raise ArgumentError(
+            f"{name} {value} is not light; give nanometres, such as 520 or 520.5,610."
+        )
+    return found
+
+
+def airy_units(name: str, value: Any) -> float:
+    if found := isinstance(value, str) and _WITH_UNIT.fullmatch(value.strip()):
+        if found[2].lower() not in ("au", "airy"):
+            raise ArgumentError(f"{name} takes Airy units, such as 1.2, not {value!r}.")
+        value = found[1]
+    return number(name, value)
+
+
+def device(name: str, value: Any) -> str:
+    found = text(name, value).strip().lower().replace("gpu", "cuda")
+    if not re.fullmatch(r"cpu|cuda(:[0-9]+)?", found):
+        raise ArgumentError(f"{name} takes cpu, cuda or cuda:N, not {value!r}.")
+    return found
 
 
 def limit(name: str, value: Any) -> float:
@@ -68,10 +114,10 @@ def word_or(parser: Parser, *words: str) -> Parser:
     return parse
 
 
-def several(parser: Parser, separator: str | None = ",") -> Parser:
+def several(parser: Parser, splits: bool = True) -> Parser:
     def parse(name: str, value: Any) -> tuple[Any, ...]:
-        if isinstance(value, str) and separator:
-            value = value.split(separator)
+        if isinstance(value, str) and splits:
+            value = _split(value)
         items = value if isinstance(value, list | tuple) else [value]
         if not items:
             raise ArgumentError(f"{name} is an empty list; leave it out instead.")
@@ -80,8 +126,25 @@ def several(parser: Parser, separator: str | None = ",") -> Parser:
     return parse
 
 
+def _split(text: str) -> list[str]:
+    """Where anything else parts the items, a comma within one is a decimal comma."""
+    text = re.sub(r"(?<=[0-9]) (?=[nuµμm]m)", "", text.strip().strip("()[]"))
+    items = re.split(r"\s*[;×]\s*|(?<=[0-9m])\s*[xX]\s*(?=[0-9.])|,?\s+", text)
+    return items if len(items) > 1 else text.split(",")
+
+
 def voxel_size(name: str, value: Any) -> tuple[float, ...]:
-    return _checks.lengths(name, several(number)(name, value))
+    items = several(lambda _, item: item)(name, value)
+    if len(items) not in (2, 3):
+        raise ArgumentError(f"{name} takes Z,Y,X or Y,X in µm, such as 0.2,0.1,0.1, not {value!r}.")
+    named = [_WITH_UNIT.fullmatch(str(item).strip()) for item in items]
+    if named[-1] and not any(named[:-1]):  # as in 200x100x100nm
+        items = (*(f"{item}{named[-1][2]}" for item in items[:-1]), items[-1])
+    elif any(named) and not all(named):
+        raise ArgumentError(
+            f"{name} needs a unit on all or none, as in 200nm,65nm,65nm: {value!r}."
+        )
+    return _checks.lengths(name, [length(name, item) for item in items])
 
 
 def size(name: str, value: Any) -> int:

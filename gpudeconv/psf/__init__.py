@@ -7,8 +7,9 @@ from gpudeconv.psf.base import PSF, BeadReport
 from gpudeconv.psf.beads import from_beads
 from gpudeconv.psf.grids import over_depth, over_field
 from gpudeconv.psf.microscopes import lightsheet, widefield
-from gpudeconv.psf.scanning import confocal, sted
+from gpudeconv.psf.scanning import confocal, sted, two_photon
 from gpudeconv.psf.shapes import disc, gaussian
+from gpudeconv.psf.spinning import spinning_disk
 
 if TYPE_CHECKING:  # the package sets them, as they rest on higher layers
     from gpudeconv.tasks.fit import Fit, fit
@@ -26,6 +27,8 @@ __all__ = [
     "lightsheet",
     "over_depth",
     "over_field",
+    "spinning_disk",
     "sted",
+    "two_photon",
     "widefield",
 ]

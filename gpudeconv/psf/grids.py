@@ -11,6 +11,7 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, ArgumentTypeError, DataWarning
 from gpudeconv.psf.base import PSF
 from gpudeconv.psf.beads import BeadStack
+from gpudeconv.psf.mirroring import mirrored
 from gpudeconv.psf.objective import Objective, wavelength
 from gpudeconv.psf.varying import PSFGrid
 from gpudeconv.psf.wide import ConePSF
@@ -27,6 +28,7 @@ def over_depth(
     sample: float | str,
     depth: float = 0.0,
     count: int | None = None,
+    reversed_z: bool = False,
     **optics: Any,
 ) -> PSFGrid:
     """The PSF at each depth of a sample whose refractive index is not the immersion's.
@@ -36,13 +38,15 @@ def over_depth(
     model : function
         `widefield`, `confocal`, `sted` or `lightsheet`.
     stack_shape, voxel_size : (z, y, x)
-        Of the stack, whose planes must count into the sample.
+        Of the stack, whose planes count into the sample unless `reversed_z`.
     sample : float or str
         Its refractive index.
     depth : float
         Of what is in focus in the first plane, in micrometres below the cover glass.
     count : int, optional
         How many depths to model. By default one every 4 µm, up to 16.
+    reversed_z : bool
+        Whether the planes run towards the cover glass. `depth` is then that of the last.
     **optics
         The model's other arguments.
 
@@ -89,7 +93,8 @@ def over_depth(
     )
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the same ones again
         psfs = [model(**common, depth=each) for each in depths[:-1]]
-    return PSFGrid([*psfs, deepest], [positions], voxel_size=size)  # type: ignore[arg-type]
+    psfs = [*map(mirrored, [deepest, *psfs[::-1]])] if reversed_z else [*psfs, deepest]
+    return PSFGrid(psfs, [positions], voxel_size=size)  # type: ignore[arg-type]
 
 
 def over_field(

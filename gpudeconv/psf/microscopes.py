@@ -9,7 +9,7 @@ import numpy as np
 from gpudeconv import _checks
 from gpudeconv.psf.base import PSF
 from gpudeconv.psf.objective import Objective, wavelength
-from gpudeconv.psf.voxels import MOST_RADIUS, Voxels
+from gpudeconv.psf.voxels import MOST_RADIUS, Intensity, Voxels
 from gpudeconv.psf.wide import ConePSF, RadialModel
 
 _NEAR_FIELD = 20  # Airy radii
@@ -85,8 +85,20 @@ def widefield(
     """
     lens = Objective.of(na, immersion, sample, depth, vectorial, spherical, apodisation)
     light = wavelength("emission", emission)
-    voxels = widefield_voxels(lens, light, voxel_size, shape, stack_shape)
     intensity = partial(_refocused, lens, light, lens.focal_shift(light))
+    return camera_psf(lens, light, intensity, voxel_size, shape, stack_shape)
+
+
+def camera_psf(
+    lens: Objective,
+    light: float,
+    intensity: Intensity,
+    voxel_size: Sequence[float],
+    shape: Sequence[int] | None,
+    stack_shape: Sequence[int] | None,
+) -> PSF:
+    """Of an intensity that fills the lens's cone."""
+    voxels = widefield_voxels(lens, light, voxel_size, shape, stack_shape)
     if shape is not None or voxels.ndim == 2:
         return voxels.from_radial(intensity)
     # Light from farther away than the stack is large cannot link two of its voxels.

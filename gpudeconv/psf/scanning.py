@@ -1,7 +1,7 @@
-"""Diffraction models of microscopes that scan a spot: confocal and STED."""
+"""Diffraction models of microscopes that scan a spot: confocal, STED and two-photon."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.psf.base import PSF
 from gpudeconv.psf.objective import Objective, wavelength
-from gpudeconv.psf.voxels import Voxels
+from gpudeconv.psf.voxels import Intensity, Voxels
 
-_STOKES_RATIO = 488 / 520  # excitation over emission, for a typical dye
+STOKES_RATIO = 488 / 520  # excitation over emission, for a typical dye
 _DEPLETION_RATIO = 775 / 660
 
 
@@ -136,6 +136,81 @@ def sted(
     return voxels.from_radial(intensity)
 
 
+def two_photon(
+    *,
+    voxel_size: Sequence[float],
+    na: float,
+    excitation: float,
+    immersion: float | str,
+    emission: float | None = None,
+    pinhole: float | None = None,
+    sample: float | str | None = None,
+    depth: float = 0.0,
+    vectorial: bool = True,
+    spherical: float = 0.0,
+    apodisation: float = 0.0,
+    shape: Sequence[int] | None = None,
+    stack_shape: Sequence[int] | None = None,
+) -> PSF:
+    """The PSF of a two-photon microscope: the square of the excitation's.
+
+    Parameters
+    ----------
+    voxel_size, na, immersion, sample, depth, vectorial, spherical, apodisation
+        As for `widefield`.
+    excitation : float
+        The laser's wavelength in nanometres, such as 920.
+    emission : float, optional
+        In nanometres. It matters only with a pinhole.
+    pinhole : float, optional
+        Diameter in Airy units. By default there is none, as with non-descanned detectors.
+    shape, stack_shape : sequence of int, optional
+        As for `confocal`.
+
+    Returns
+    -------
+    PSF
+        Integrated over each voxel.
+
+    Raises
+    ------
+    ValueError
+        If the optics are impossible, or a value is in the wrong unit.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> psf = gd.psf.two_photon(voxel_size=(0.05, 0.05), na=1.0, excitation=920, immersion="water")
+    >>> round(psf.fwhm[0], 1)
+    0.4
+    """
+    lens = Objective.of(na, immersion, sample, depth, vectorial, spherical, apodisation)
+    exciting = wavelength("excitation", excitation)
+    emitted = exciting / 2 if emission is None else wavelength("emission", emission)
+    if emitted > exciting:
+        raise ArgumentError(f"excitation={excitation} must be longer than emission={emission}.")
+    if pinhole is not None and emission is None:
+        raise ArgumentError("A pinhole needs the emission, to which its Airy units refer.")
+    opening, focus = (
+        None if pinhole is None else _opening(lens, emitted, pinhole),
+        lens.focal_shift(exciting),
+    )
+
+    def intensity(radii: np.ndarray, z: np.ndarray) -> np.ndarray:
+        excited = lens.intensity(exciting, radii, z + focus) ** 2
+        return (
+            excited
+            if opening is None
+            else excited * _detected(lens, emitted, opening, radii, z + focus)
+        )
+
+    # Squaring doubles the band, but leaves next to no light in the outer half.
+    lights = exciting / math.sqrt(2), exciting
+    return _scanned_voxels(lens, lights, 3.0, 1.0, voxel_size, shape, stack_shape).from_radial(
+        intensity
+    )
+
+
 def _scanned_voxels(
     lens: Objective,
     lights: tuple[float, float],
@@ -156,38 +231,52 @@ def _scanned_voxels(
     return voxels
 
 
-def _scanned(
+def lights_and_opening(
     lens: Objective, emission: float, excitation: float | None, pinhole: float
-) -> tuple[Callable[[np.ndarray, np.ndarray], np.ndarray], tuple[float, float]]:
-    """Excitation times detection through the pinhole, and the two wavelengths."""
+) -> tuple[tuple[float, float], float]:
+    """The two wavelengths and the pinhole's radius, in micrometres."""
     emitted = wavelength("emission", emission)
     exciting = (
-        emitted * _STOKES_RATIO if excitation is None else wavelength("excitation", excitation)
+        emitted * STOKES_RATIO if excitation is None else wavelength("excitation", excitation)
     )
     if exciting > emitted:
         raise ArgumentError(
             f"excitation={excitation} is longer than emission={emission}. Are they swapped? "
-            "Two-photon excitation is not modelled."
+            "If not, use the two-photon model."
         )
+    return (exciting, emitted), _opening(lens, emitted, pinhole)
+
+
+def _opening(lens: Objective, emitted: float, pinhole: float) -> float:
     if _checks.non_negative("pinhole", pinhole) > 20:
         raise ArgumentError(f"pinhole={pinhole} is too wide; give Airy units, such as 1.")
-    opening, focus = pinhole * 0.61 * emitted / lens.na, lens.focal_shift(exciting)
+    return pinhole * 0.61 * emitted / lens.na
+
+
+def _scanned(
+    lens: Objective, emission: float, excitation: float | None, pinhole: float
+) -> tuple[Intensity, tuple[float, float]]:
+    """Excitation times detection through the pinhole, and the two wavelengths."""
+    (exciting, emitted), opening = lights_and_opening(lens, emission, excitation, pinhole)
+    focus = lens.focal_shift(exciting)
 
     def intensity(radii: np.ndarray, z: np.ndarray) -> np.ndarray:
-        step = radii[1]
-        rings = step * (np.arange(len(radii) + math.ceil(opening / step)) + 0.5)
-        if opening < 4 * step:
-            detected = lens.intensity(emitted, radii, z + focus)
-        else:
-            detected = lens.intensity(emitted, rings, z + focus) @ _ring_areas(
-                rings, radii, opening
-            )
+        detected = _detected(lens, emitted, opening, radii, z + focus)
         return lens.intensity(exciting, radii, z + focus) * detected
 
     return intensity, (exciting, emitted)
 
 
-def _ring_areas(rings: np.ndarray, offsets: np.ndarray, radius: float) -> np.ndarray:
+def _detected(
+    lens: Objective, light: float, opening: float, radii: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    if opening < 4 * (step := radii[1]):
+        return lens.intensity(light, radii, z)
+    rings = step * (np.arange(len(radii) + math.ceil(opening / step)) + 0.5)
+    return lens.intensity(light, rings, z) @ ring_areas(rings, radii, opening)
+
+
+def ring_areas(rings: np.ndarray, offsets: np.ndarray, radius: float) -> np.ndarray:
     """(ring, offset): how much of each ring lies within a disc whose centre is that far away."""
     edges, d = (rings + rings[0])[:, None], np.maximum(offsets, 1e-9)
     near = np.arccos(np.clip((d**2 + edges**2 - radius**2) / (2 * d * edges), -1, 1))

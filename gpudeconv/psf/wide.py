@@ -52,7 +52,7 @@ class ConePSF(PSF):
     """A widefield model. It is restored with all its light, also beyond the array that it shows."""
 
     def __init__(self, model: RadialModel, near: float) -> None:
-        self.model, self._near = model, near
+        self.model, self.near = model, near
         self._voxel_size, self._beads = model.voxels.size, None
 
     @cached_property
@@ -66,7 +66,7 @@ class ConePSF(PSF):
     def near_field(self) -> PSF:
         """Cut off at `near` micrometres, for an operator that must hold it on the fine grid."""
         voxels = self.model.voxels
-        sides = (2 * math.ceil(self._near / h) + 1 for h in voxels.size[1:])
+        sides = (2 * math.ceil(self.near / h) + 1 for h in voxels.size[1:])
         shape = (voxels.shape[0], *map(min, sides, voxels.shape[1:]))
         return replace(voxels, shape=shape).from_radial(self.model.intensity)
 

@@ -12,10 +12,11 @@ from gpudeconv.backend import Array, get_backend
 from gpudeconv.estimation.inspection import inspected
 from gpudeconv.estimation.tuning.tune import choose_settings
 from gpudeconv.execution import lazy
+from gpudeconv.execution.labelled import Labels, is_labelled
 from gpudeconv.execution.layout import Layout, is_dask_array
 from gpudeconv.execution.recording import Recording
 from gpudeconv.execution.request import Request
-from gpudeconv.execution.solving import State, solve
+from gpudeconv.execution.solving import Callback, State, solve
 from gpudeconv.execution.source import ImageSource, blanked
 from gpudeconv.execution.statistics import gather_statistics
 from gpudeconv.execution.tiling import Tiler
@@ -44,8 +45,10 @@ def deconvolve(
     Parameters
     ----------
     image : array, (z, y, x) or (y, x)
-        NumPy, CuPy or Dask, of any real dtype. NaN and infinite voxels count as missing. A Dask
-        array gives a lazy one, solved in tiles that fit the memory.
+        NumPy, CuPy, Dask or xarray, of any real dtype. NaN, infinite and masked voxels count as
+        missing. A Dask array gives a lazy one, solved in tiles that fit the memory. A DataArray's
+        names and coordinates give its axes and its voxel size. Another library's GPU array is
+        taken without a copy, and gives a CuPy array.
     psf : array, psf.PSF, PSFGrid, DefocusBlur, ThinLensBlur or MappedBlur
         With its origin at index ``n // 2``, on the image's grid. A `PSF` that has its own voxel
         size is resampled to `voxel_size`.
@@ -122,12 +125,18 @@ def deconvolve(
         gains,
         find_flaws,
     )
+    if is_labelled(image):
+        return Labels.of(image, channel_axis).restored(_solved(request, source, callback))
+    return _solved(request, source, callback)
+
+
+def _solved(request: Request, source: ImageSource, callback: Callback | None) -> Array:
     if is_dask_array(source.image):
         if callback is not None:
             raise ArgumentError("callback cannot watch a Dask array, whose tiles are solved apart.")
         return lazy.restored(request, source, _prepare_tiles)
 
-    layout, backend = Layout.of(source.image, channel_axis), get_backend(request.device)
+    layout, backend = Layout.of(source.image, source.channel_axis), get_backend(request.device)
     with backend.active():
         source = inspected(request, source)
         method = choose_settings(request, source)

@@ -120,3 +120,60 @@ def test_a_newer_format_is_refused(tmp_path, name, monkeypatch):
         gd.io.write(tmp_path / name, STACK)
     with pytest.raises(gd.FileError, match="newer gpudeconv"):
         gd.io.read(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "a.ims"])
+@pytest.mark.parametrize("seed", range(12))
+def test_any_stack_comes_back(tmp_path, name, seed):
+    rng = np.random.default_rng(seed)
+
+    def perhaps(low, high):
+        return round(rng.uniform(low, high), 3) if rng.random() < 0.7 else None
+
+    axes = "".join(rng.permutation([*"YX", *(a for a in "TCZ" if rng.random() < 0.6)]))
+    values = rng.integers(0, 200, rng.integers(2, 6, len(axes))).astype(
+        rng.choice(["u1", "u2", "f4"])
+    )
+    lateral = (perhaps(0.02, 0.9) or 0.1, 0.123) if rng.random() < 0.8 else (None, None)
+    channels = tuple(
+        gd.io.Channel(
+            name=f"µ<{c}>",
+            modality=str(rng.choice(["widefield", "spinning-disk", "sted", "two-photon"])),
+            emission=perhaps(500, 700) or 600.0,
+            excitation=perhaps(400, 490),
+            pinhole=perhaps(0.3, 3),
+            na=perhaps(0.3, 1.3),
+            immersion=perhaps(1.33, 1.52),
+            band=(500.0, 550.0),
+            pinhole_spacing=perhaps(4, 20),
+        )
+        for c in range(dict(zip(axes, values.shape, strict=True)).get("C", 1))
+    )
+    placing = {
+        "name": "cell é",
+        "channels": channels,
+        "time_step": perhaps(0.1, 90) if "T" in axes else None,
+        "position": (perhaps(-9, 9), 1234.5, perhaps(-9e4, 9e4)),
+        "reversed_z": [None, True, False][seed % 3],
+        "skew_angle": perhaps(-60, 60),
+    }
+    stack = gd.io.Stack(values, axes, (perhaps(0.1, 2),) * ("Z" in axes) + lateral, **placing)
+    gd.io.write(tmp_path / name, stack)
+    back = gd.io.read(tmp_path / name)
+    np.testing.assert_array_equal(back, values.transpose([axes.index(axis) for axis in back.axes]))
+    assert back.dtype == values.dtype
+    assert back.voxel_size == pytest.approx(stack.voxel_size, rel=1e-6)
+    assert {key: getattr(back, key) for key in placing} == placing
+
+
+def test_pyramids_keep_every_spot(tmp_path):
+    import h5py
+
+    values = np.zeros((2, 1100, 1030), np.float32)
+    values[1, 7, 9] = 8
+    for name in ("a.ome.zarr", "a.ims"):
+        gd.io.write(tmp_path / name, gd.io.Stack(values, "ZYX"))
+    assert zarr.open_group(tmp_path / "a.ome.zarr", mode="r")["1"][1, 3, 4] == 2
+    with h5py.File(tmp_path / "a.ims") as file:
+        level = file["DataSet/ResolutionLevel 1/TimePoint 0/Channel 0"]
+        assert (level["Data"][1, 3, 4], level["Histogram"][:].sum()) == (2, 2 * 550 * 515)

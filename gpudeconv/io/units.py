@@ -14,8 +14,8 @@ _MICROMETRES = {
 }  # fmt: skip
 
 _SECONDS = {
-    "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "millisecond": 1e-3, "s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0,
-    "minute": 60.0, "h": 3600.0, "hour": 3600.0,
+    "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "millisecond": 1e-3, "s": 1.0, "sec": 1.0, "second": 1.0,
+    "min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0,
 }  # fmt: skip
 _MODALITIES = {
     "multi.?photon|two.?photon|2.?photon": "two-photon",

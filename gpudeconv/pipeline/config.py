@@ -85,7 +85,8 @@ def _parsed(table: dict[str, Any], folder: Path) -> Config:
     for written, value in table.items():
         name = written.replace("-", "_")
         if name not in FIELDS:
-            hint = _checks.suggestion(key(written), list(map(key, FIELDS)))
+            keys = [] if isinstance(value, dict) else list(map(key, FIELDS))
+            hint = _checks.suggestion(key(written), keys)
             hint = hint or " Keys are the flags of `gpudeconv run`, without any [section]."
             raise ArgumentError(f"Unknown key {written!r}.{hint}")
         if name in settings:

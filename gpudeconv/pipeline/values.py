@@ -136,7 +136,9 @@ def _split(text: str) -> list[str]:
 def voxel_size(name: str, value: Any) -> tuple[float, ...]:
     items = several(lambda _, item: item)(name, value)
     if len(items) not in (2, 3):
-        raise ArgumentError(f"{name} takes Z,Y,X or Y,X in µm, such as 0.2,0.1,0.1, not {value!r}.")
+        raise ArgumentError(
+            f"{name} takes numbers, one number an axis, such as 0.2,0.1,0.1 in µm, not {value!r}."
+        )
     named = [_WITH_UNIT.fullmatch(str(item).strip()) for item in items]
     if named[-1] and not any(named[:-1]):  # as in 200x100x100nm
         items = (*(f"{item}{named[-1][2]}" for item in items[:-1]), items[-1])

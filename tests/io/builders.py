@@ -34,8 +34,9 @@ def ics(path, values, order, lines=(), version=1, packed=False):
 def _leica_xml(values, settings, memory=""):
     """For (channel, z, y, x) of uint8, in voxels of 0.3 × 0.1 × 0.1 µm."""
     channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" BytesInc="{c * values[0].size}" '
-        'NameOfMeasuredQuantity="" Min="0" Max="255" Unit="" LUTName="Gray" IsLUTInverted="0" BitInc="0"/>'
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" '
+        f'BytesInc="{c * values[0].size}" NameOfMeasuredQuantity="" Min="0" Max="255" Unit="" '
+        'LUTName="Gray" IsLUTInverted="0" BitInc="0"/>'
         for c in range(len(values))
     )
     axes = zip((3, 2, 1), values.shape[1:], values.strides[1:], (3e-7, 1e-7, 1e-7), strict=True)
@@ -47,9 +48,9 @@ def _leica_xml(values, settings, memory=""):
     return (
         '<LMSDataContainerHeader Version="2"><Element Name="cell" UniqueID="1"><Data><Image>'
         f"<ImageDescription><Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions>"
-        f'</ImageDescription><Attachment Name="HardwareSetting">{settings}</Attachment></Image></Data>'
-        f'<Memory Size="{values.size}" MemoryBlockID="MemBlock_1">{memory}</Memory><Children/>'
-        "</Element></LMSDataContainerHeader>"
+        f'</ImageDescription><Attachment Name="HardwareSetting">{settings}</Attachment>'
+        f'</Image></Data><Memory Size="{values.size}" MemoryBlockID="MemBlock_1">{memory}</Memory>'
+        "<Children/></Element></LMSDataContainerHeader>"
     )
 
 
@@ -81,9 +82,9 @@ def xlef(path, values, settings):
         declaration + _leica_xml(values, settings, frame)
     )
     path.write_text(
-        f'{declaration}<LMSDataContainerHeader Version="2"><Element Name="project"><Data><Experiment/>'
-        '</Data><Children><Reference File=".%5CMetadata%5Ccell.xlif" UUID="1"/></Children></Element>'
-        "</LMSDataContainerHeader>"
+        f'{declaration}<LMSDataContainerHeader Version="2"><Element Name="project"><Data>'
+        '<Experiment/></Data><Children><Reference File=".%5CMetadata%5Ccell.xlif" UUID="1"/>'
+        "</Children></Element></LMSDataContainerHeader>"
     )
 
 
@@ -133,8 +134,9 @@ def oir(path, values):
         '<lsmimage:imageProperties xmlns:lsmimage="a" xmlns="b"><imageInfo>'
         f'<channel id="{guid}" order="1"><name>CH1</name><startWavelength>500</startWavelength>'
         "<endWavelength>540</endWavelength><length><x>0.1</x><y>0.1</y></length>"
-        '<laserDataId>L</laserDataId></channel><axis enable="true"><axis>ZSTACK</axis><step>0.3</step>'
-        f"<maxSize>{len(values)}</maxSize></axis></imageInfo><objectiveLens><naValue>1.3</naValue>"
+        '<laserDataId>L</laserDataId></channel><axis enable="true"><axis>ZSTACK</axis>'
+        f"<step>0.3</step><maxSize>{len(values)}</maxSize></axis></imageInfo>"
+        "<objectiveLens><naValue>1.3</naValue>"
         '<refraction>1.406</refraction></objectiveLens><imagingMainLaser id="L" enable="true">'
         "<wavelength>488</wavelength></imagingMainLaser></lsmimage:imageProperties>"
     )

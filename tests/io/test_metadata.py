@@ -18,7 +18,8 @@ VALUES = np.random.default_rng(0).integers(0, 250, (2, 3, 6, 7)).astype(np.uint8
 
 def assert_states(thing, **expected):
     for name, value in expected.items():
-        assert getattr(thing, name) == pytest.approx(value, rel=3e-3), name
+        numeric = np.asarray(value).dtype.kind in "fi"
+        assert getattr(thing, name) == (pytest.approx(value, rel=3e-3) if numeric else value), name
 
 
 @pytest.mark.parametrize(
@@ -107,14 +108,18 @@ def test_leicas_sections_sweeps_and_mosaics(data):
     assert tiles[2].position[1:] == (153.59375, 186.40625)
 
 
-STED = """<ATLConfocalSettingDefinition NumericalAperture="1.4" RefractionIndex="1.518" IsSTEDActive="1"
-  PinholeAiry="1"><Spectro><MultiBand Channel="2" LeftWorld="650" RightWorld="710"/></Spectro>
-  <Detector IsActive="1" Channel="2" Name="HyD 2"/><Detector IsActive="1" Channel="9" Name="PMT Trans"/>
-  <LaserLineSetting LaserLine="561" IntensityDev="0"/><LaserLineSetting LaserLine="635" IntensityDev="5"/>
+STED = """<ATLConfocalSettingDefinition NumericalAperture="1.4" RefractionIndex="1.518"
+  IsSTEDActive="1" PinholeAiry="1">
+  <Spectro><MultiBand Channel="2" LeftWorld="650" RightWorld="710"/></Spectro>
+  <Detector IsActive="1" Channel="2" Name="HyD 2"/>
+  <Detector IsActive="1" Channel="9" Name="PMT Trans"/>
+  <LaserLineSetting LaserLine="561" IntensityDev="0"/>
+  <LaserLineSetting LaserLine="635" IntensityDev="5"/>
   <LaserLineSetting LaserLine="775" IntensityDev="50"/></ATLConfocalSettingDefinition>"""
 CAMERA = """<ATLCameraSettingDefinition NumericalAperture="0.8" Immersion="DRY">
   <WideFieldChannelInfo EmissionWavelength="527" ContrastingMethodName="FLUO" UserDefName="GFP"/>
-  <WideFieldChannelInfo EmissionWavelength="0" ContrastingMethodName="TL-PH"/></ATLCameraSettingDefinition>"""
+  <WideFieldChannelInfo EmissionWavelength="0" ContrastingMethodName="TL-PH"/>
+  </ATLCameraSettingDefinition>"""
 
 
 @pytest.mark.parametrize("form", ["lif", "lof", "xlef"])

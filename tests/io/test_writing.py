@@ -162,7 +162,7 @@ def test_any_stack_comes_back(tmp_path, name, seed):
     back = gd.io.read(tmp_path / name)
     np.testing.assert_array_equal(back, values.transpose([axes.index(axis) for axis in back.axes]))
     assert back.dtype == values.dtype
-    assert back.voxel_size == pytest.approx(stack.voxel_size, rel=1e-6)
+    assert back.voxel_size == tuple(s and pytest.approx(s, rel=1e-6) for s in stack.voxel_size)
     assert {key: getattr(back, key) for key in placing} == placing
 
 

@@ -25,6 +25,7 @@ from gpudeconv.psf.varying import DefocusBlur, PSFGrid
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
 from gpudeconv.tasks.depth.defocus import DepthResult, depth_from_defocus, simulate_defocus
+from gpudeconv.tasks.deskew import deskew
 from gpudeconv.tasks.filters.diffuse import diffuse
 from gpudeconv.tasks.filters.orientation import Orientation, fibre_orientation
 from gpudeconv.tasks.filters.restore import denoise, inpaint
@@ -66,6 +67,7 @@ __all__ = [
     "deconvolve_views",
     "denoise",
     "depth_from_defocus",
+    "deskew",
     "diffuse",
     "estimate_memory",
     "extend",

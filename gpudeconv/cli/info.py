@@ -16,7 +16,7 @@ from gpudeconv.pipeline.planning import as_stated
 from gpudeconv.pipeline.settings import Settings
 
 
-@flags.with_settings([*flags.of_groups(settings.OPTICS), "voxel_size", "flip_z"])
+@flags.with_settings([*flags.of_groups(settings.OPTICS), "voxel_size", "flip_z", "skew_angle"])
 def info(
     file: Annotated[Path, typer.Argument(help="An image file, an OME-Zarr or a folder of planes.")],
     as_json: Annotated[

@@ -1,5 +1,6 @@
 """gpudeconv psf"""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,8 +19,8 @@ from gpudeconv.psf import PSF
 # A file holds one PSF.
 _FLAGS = [
     name
-    for name in (*flags.of_groups(settings.PSF, settings.OPTICS), "voxel_size")
-    if name not in ("bead_grid", "vary_with_depth", "refine_psf", "fit_psf")
+    for name in (*flags.of_groups(settings.PSF, settings.OPTICS), "voxel_size", "skew_angle")
+    if name not in ("bead_grid", "vary_with_depth", "refine_psf", "fit_psf", "align_channels")
 ]
 
 
@@ -39,18 +40,18 @@ def psf(
     **typed: Any,
 ) -> None:
     """Make a PSF file from the optics or from beads, with a picture of it."""
-    given = Settings.of(settings.from_flags(typed))
+    given = Settings.of(settings.from_flags(typed) | {"fit_psf": False})
     library, files = psfs.Library(given, console.say), [*given.psf, *given.beads]
     for path in (output, record.preview_path(output)):
         inputs.refuse_overwriting(path, [*files, *filter(None, [like])])
     size: psfs.Sizes
     stated, size, shape = io.Channel(), given.voxel_size or (None, None, None), None
-    backwards = None
+    backwards, skew = None, given.skew_angle
     if like:
         image = contents(like).series[0]
         selected("--channel", (channel,), len(image.channels))
         stated, shape = image.channels[channel], tuple(image.sizes[a] for a in image.spatial_axes)
-        backwards = image.reversed_z
+        backwards, skew = image.reversed_z, image.skew_angle if skew is None else skew
         size = psfs.fitted("voxel_size", given.voxel_size, image) or image.voxel_size
     if stack_shape:
         shape = values.several(values.count)("--stack-shape", stack_shape)
@@ -59,8 +60,13 @@ def psf(
         raise ArgumentError("Give one PSF or bead file.")
     if files:
         made = _measured(library, files[0], channel, size)
+        if given.beads and len((beads := contents(files[0]).series[0]).channels) > 1:
+            with suppress(ArgumentError):  # not all beads shine in every channel
+                library.offsets(files[0], beads)
     else:
-        made = library.modelled(stated, size, shape, reversed_z=backwards).psf
+        made = library.modelled(
+            stated, size, shape, reversed_z=backwards, geometry={"skew_angle": skew} if skew else {}
+        ).psf
     axes, voxel_size = "ZYX"[-made.ndim :], made.voxel_size or ()
     io.write(
         output,

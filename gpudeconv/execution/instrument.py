@@ -16,6 +16,7 @@ from gpudeconv.operators.base import Cells
 from gpudeconv.operators.binning import UNBINNED, Bins
 from gpudeconv.operators.blobs import BlobBasis
 from gpudeconv.operators.custom import ComposedBlur, around_psf
+from gpudeconv.operators.smoothing import shift_filters
 from gpudeconv.psf import PSF
 from gpudeconv.psf.preparation import misplacement
 from gpudeconv.psf.varying import VaryingPSF, check_axes, varying_blur
@@ -38,6 +39,7 @@ class Instrument:
     cells: Cells = ((), (), ())  # of the margin
     corner: tuple[int, ...] = (0, 0, 0)  # of the part of the image that is being solved
     bins: Bins = UNBINNED  # the image's own voxels in one of these
+    shift: tuple[float, ...] = ()  # of the image against the object, in the result's voxels
 
     @classmethod
     def of(
@@ -100,6 +102,10 @@ class Instrument:
         """The blur as this method wants it: the PSF at its scale, after its basis of blobs."""
         wanted = needs(method)
         blur = self.blur if wanted.psf_scale == 1 else self.blur.scaled(wanted.psf_scale)
+        if any(self.shift):
+            if (moved := blur.absorbing(shift_filters(self.shift))) is None:
+                raise ArgumentError("A blur that varies cannot take in a chromatic shift.")
+            blur = moved
         blur = BlobBasis.of(blur, wanted.grain, frame, self.grid, self.bins)
         return blur if wanted.signed else blur.positive()
 

@@ -28,6 +28,19 @@ def grain_filters(
     return filters if any(len(taps) > 1 for taps in filters) else []
 
 
+def shift_filters(voxels: Sequence[float]) -> list[np.ndarray]:
+    """One filter an axis that moves by so much, and widens by nothing: Lagrange's, of six taps."""
+    filters = []
+    for shift in voxels:
+        nodes, radius = math.floor(shift) + np.arange(-2, 4), math.ceil(abs(shift)) + 3
+        taps = np.zeros(2 * radius + 1)
+        taps[radius + nodes] = np.linalg.solve(
+            np.vander(nodes - shift, increasing=True).T, np.eye(6)[0]
+        )
+        filters.append(taps if shift else np.ones(1))
+    return filters
+
+
 def gaussian_filters(backend: Backend, sigmas: Sequence[float], dtype: np.dtype) -> list[Array]:
     return [backend.asarray(gaussian_taps(sigma).astype(dtype)) for sigma in sigmas]
 
@@ -48,7 +61,8 @@ def widened(kernel: np.ndarray, filters: Sequence[np.ndarray]) -> np.ndarray:
     for axis, taps in enumerate(filters):
         margins = [(len(taps) // 2 * (other == axis),) * 2 for other in range(3)]
         kernel = convolve1d(np.pad(kernel, margins), taps, axis, mode="constant")
-    return kernel
+    kept = np.maximum(kernel, 0)  # a shift rings a little
+    return kept * (kernel.sum() / kept.sum())
 
 
 def smoothed(backend: Backend, field: Array, filters: Sequence[Array], grid: Grid) -> Array:

@@ -3,6 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
+from gpudeconv.estimation.depletion import START
 from gpudeconv.io import Channel, units
 from gpudeconv.io.vetting import middle
 from gpudeconv.pipeline import dyes
@@ -11,9 +12,10 @@ from gpudeconv.psf.objective import MEDIA
 from gpudeconv.psf.scanning import STOKES_RATIO
 
 FILE, FLAG, ASSUMED = "file", "flag", "assumed"
+TO_FIT = "until it is fitted"
 UNITS = {
     "emission": "nm", "excitation": "nm", "depletion": "nm", "band": "nm", "pinhole": "AU",
-    "pinhole_spacing": "AU", "pinhole_diameter": "µm",
+    "pinhole_spacing": "AU", "pinhole_diameter": "µm", "sheet_thickness": "µm",
 }  # fmt: skip
 _WITH_PINHOLE = ("confocal", "sted", "spinning-disk")
 _MOST_IN_AIR, _MOST_IN_WATER = 0.97, 1.28  # NA
@@ -79,6 +81,15 @@ def resolved(stated: Channel, settings: Settings, place: Place) -> dict[str, Val
         assume("immersion", MEDIA[medium], f"{medium}, as usual for this NA")
     if "pinhole" not in values and values.get("modality") in _WITH_PINHOLE:
         assume("pinhole", 1.0, "as usual")
+    if values.get("modality") == "sted" and "saturation" not in values and settings.fit_psf:
+        assume("saturation", START, TO_FIT)
+    if (
+        values.get("modality") == "lightsheet"
+        and {"emission", "na"} <= values.keys()
+        and "sheet_thickness" not in values
+    ):
+        thickness = round(2e-3 * values["emission"] / values["na"] ** 2, 2)
+        assume("sheet_thickness", thickness, "about the lens's depth of field")
     return found
 
 

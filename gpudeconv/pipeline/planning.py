@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpudeconv._errors import ArgumentError, warn
+from gpudeconv.estimation.depletion import fit_saturation
 from gpudeconv.estimation.inspection import holds_signal, inspected, with_fill
 from gpudeconv.estimation.offset import camera_offsets
 from gpudeconv.estimation.optics import LEAST_PLANES, Calibration, calibrate
@@ -58,11 +59,18 @@ def as_stated(stack: Stack, settings: Settings) -> Stack:
             "Z" in axes
         ) + stack.voxel_size[-2:]
         same = axes.find("C") == stack.axes.find("C")
-        stack = replace(
-            stack, axes=axes, voxel_size=sizes, channels=stack.channels * same, notes=()
-        )
+        channels = stack.channels if same else () if "C" in axes else stack.channels[:1]
+        stack = replace(stack, axes=axes, voxel_size=sizes, channels=channels, notes=())
     if settings.voxel_size:
         stack = replace(stack, voxel_size=fitted("voxel_size", settings.voxel_size, stack))
+    if settings.skew_angle is not None:
+        stack = replace(stack, skew_angle=settings.skew_angle)
+    if stack.skew_angle is not None and not (stack.skew_angle and "Z" in stack.axes):
+        stack = replace(stack, skew_angle=None)
+    if stack.skew_angle and settings.upsample > 1:
+        raise ArgumentError(
+            "--upsample does not apply to a skewed stack, whose result has cubic voxels."
+        )
     if settings.flip_z is not None:
         stack = replace(stack, reversed_z=settings.flip_z)
     if settings.upsample > 1 and "Z" not in stack.axes:
@@ -96,9 +104,12 @@ class Planner:
         """Those that hold data. Adds what was chosen for each channel to `entries`."""
         channels = selected("--channels", self._settings.channels, len(stack.channels))
         for place, (channel, choice) in enumerate(self.choices(stack).items()):
-            sources = ChannelSources(self._settings, stack, channel, channels)
+            sources = ChannelSources(
+                self._settings, stack, channel, channels, choice.shifts if choice else None
+            )
             if choice is not None:
-                yield from self._restored(sources, (series, channel, place), choice, entries)
+                shift = self._shift(stack, channel, choice)
+                yield from self._restored(sources, (series, channel, place), choice, shift, entries)
                 continue
             warn(f"{place_name(series, channel)} is transmitted light, and is copied as it is.")
             for time in range(sources.times):
@@ -120,11 +131,22 @@ class Planner:
         request, shape = self._request(choice, choice.psf, sources.shape), sources.raw(0).shape
         return self._executor.call(tiling.needs_of, request, shape)
 
+    def _shift(self, stack: Stack, channel: int, choice: Choice) -> tuple[float, ...]:
+        """The channel's chromatic shift, in the result's voxels."""
+        if (offset := self._library.chromatic_shift(channel, len(stack.channels))) is None:
+            return ()
+        if choice.voxel_size is None:
+            raise ArgumentError("--align-channels needs the image's voxel size; give --voxel-size.")
+        step, *lateral = (math.inf, *choice.voxel_size)[-3:]
+        step *= (-1 if stack.reversed_z else 1) / self._settings.upsample
+        return tuple((offset / (step, *lateral)).tolist())
+
     def _restored(
         self,
         sources: ChannelSources,
         where: tuple[int, int, int],
         choice: Choice,
+        shift: tuple[float, ...],
         entries: list[dict[str, Any]],
     ) -> Iterator[Volume]:
         """`where` is the series, the channel, and its place in the result."""
@@ -153,7 +175,9 @@ class Planner:
                 if self._settings.refine_psf:
                     request = self._refined(request, source, found)
                 learnt = pinned or self._tuned(key, fit, request, source, found)
-                request = replace(request, method=learnt.method)
+                request = replace(
+                    request, method=learnt.method, optics=replace(request.optics, shift=shift)
+                )
                 cores = self._executor.call(tiling.plan, request, source.shape)
                 entry = record.entry(series, channel, learnt, background, choice)
                 entries.append(entry | {"brightness": found.levels.peak, "key": key})
@@ -200,7 +224,8 @@ class Planner:
     def _fit(
         self, key: str, choice: Choice, source: ImageSource, found: ImageStatistics
     ) -> Calibration | None:
-        if not (self._settings.fit_psf and choice.model) or source.shape[1] < LEAST_PLANES:
+        enough = choice.fits_saturation or source.shape[1] >= LEAST_PLANES
+        if not (self._settings.fit_psf and choice.model and enough):
             return None
         for _, learnt in self._earlier(key):
             if learnt.calibration:
@@ -208,8 +233,10 @@ class Planner:
         if not holds_signal(source):
             return None
         self._say("Fitting the optics to the stack")
-        arguments = source, found, choice.model, dict(choice.arguments), True
-        return self._watched("Fitting", calibrate, self._executor.device, *arguments)
+        arguments = self._executor.device, source, found, choice.model, dict(choice.arguments)
+        if choice.fits_saturation:
+            return self._watched("Fitting", fit_saturation, *arguments)
+        return self._watched("Fitting", calibrate, *arguments, True)
 
     def _watched(self, title: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """Its last argument takes the progress, which a cluster's worker cannot report."""

@@ -35,7 +35,8 @@ class Panel(NamedTuple):
         """The first time point, read a plane at a time."""
         counts, top, lines = [stack.sizes.get(axis, 1) for axis in "ZYX"], np.array(np.nan), []
         for z in range(counts[0]):
-            plane = _reduced(read_region(stack, T=0, C=channel, Z=z))
+            plane = read_region(stack, T=0, C=channel, Z=z)
+            plane = _reduced(plane.sum(axis=0) if "H" in stack.axes else plane)
             top = np.fmax(top, plane)
             lines.append(np.fmax.reduce(plane, axis=0))
         step, y, x = (None, *stack.voxel_size)[-3:]

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
@@ -17,7 +18,8 @@ from gpudeconv.io import Channel, Stack
 from gpudeconv.io.formats import contents
 from gpudeconv.io.stack import read_region
 from gpudeconv.pipeline import settings as options
-from gpudeconv.pipeline.optics import FLAG, Place, assumptions, resolved
+from gpudeconv.pipeline.elements import measured_shifts
+from gpudeconv.pipeline.optics import FLAG, TO_FIT, Place, assumptions, resolved
 from gpudeconv.pipeline.settings import Settings, flag, for_channel
 from gpudeconv.psf import PSF
 from gpudeconv.psf.mirroring import mirrored, mirrored_model
@@ -36,6 +38,8 @@ class Choice(NamedTuple):
     description: str  # equal for equal optics
     model: Callable[..., PSF] | None = None  # if its optics can be fitted
     arguments: Mapping[str, Any] = MappingProxyType({})
+    fits_saturation: bool = False
+    shifts: np.ndarray | None = None  # of a detector array's elements, in pixels
 
 
 class Library:
@@ -45,6 +49,7 @@ class Library:
         self._settings, self._say = settings, say
         self._measured: dict[Any, tuple[PSF, Sizes]] = {}
         self._modelled: dict[str, Any] = {}
+        self._offsets: np.ndarray | None = None
         if settings.psf and settings.beads:
             raise ArgumentError("Give --psf or --beads, not both.")
         if settings.bead_grid and (not settings.beads or len(settings.bead_grid) != 2):
@@ -63,14 +68,66 @@ class Library:
         return "modality" in found and found["modality"].value == "transmitted"
 
     def choose(self, stack: Stack, channel: int, chosen: tuple[int, ...]) -> Choice:
-        settings, total = self._settings, len(stack.channels)
-        if not (settings.psf or settings.beads):
-            shape = tuple(stack.sizes[axis] for axis in stack.spatial_axes)
-            place = channel, chosen, total
-            return self.modelled(
-                stack.channels[channel], stack.voxel_size, shape, place, stack.reversed_z
+        place, stated, shifts = (
+            (channel, chosen, len(stack.channels)),
+            stack.channels[channel],
+            None,
+        )
+        geometry: dict[str, Any] = {"skew_angle": stack.skew_angle} if stack.skew_angle else {}
+        if stack.skew_angle and not stated.modality:
+            stated = replace(stated, modality="lightsheet")
+        if "H" in stack.axes:
+            stated, found = (
+                replace(stated, modality="airyscan"),
+                resolved(stated, self._settings, place),
             )
+            known = {"emission", "na"} <= found.keys()
+            shifts = measured_shifts(
+                stack,
+                channel,
+                1.22e-3 * found["emission"].value / found["na"].value if known else None,
+            )
+            self._say(
+                f"Channel {channel}: its {len(shifts)} elements are shifted by up to "
+                f"{abs(shifts).max():.1f} pixels"
+            )
+            geometry["shifts"] = (shifts * [size or 0 for size in stack.voxel_size[-2:]]).tolist()
+        if self._settings.psf or self._settings.beads:
+            return self._from_file(stack, *place)._replace(shifts=shifts)
+        shape = tuple(stack.sizes[axis] for axis in stack.spatial_axes)
+        return self.modelled(
+            stated, stack.voxel_size, shape, place, stack.reversed_z, geometry
+        )._replace(shifts=shifts)
 
+    def chromatic_shift(self, channel: int, total: int) -> np.ndarray | None:
+        """(z, y, x) in micrometres, if the channels are to be aligned."""
+        if not (paths := self._settings.align_channels):
+            return None
+        file = contents(paths[0]).series[0]
+        if len(paths) > 1 or len(file.channels) != total:
+            raise ArgumentError(
+                f"--align-channels takes one file, with the image's {total} channels."
+            )
+        if self._offsets is None:
+            self._offsets = self.offsets(paths[0], file)
+        return self._offsets[channel]
+
+    def offsets(self, path: Path, file: Stack) -> np.ndarray:
+        """Of each channel of multi-colour beads from the first, in micrometres."""
+        size = _whole(
+            fitted("psf_voxel_size", self._settings.psf_voxel_size, file) or file.voxel_size
+        )
+        with _values(path, file, slice(None)) as values:
+            found = models.chromatic_shifts(values, voxel_size=size)
+        for number, offset in enumerate(found[1:], 1):
+            self._say(
+                f"Channel {number} lies {', '.join(f'{n:.3f}' for n in offset)} µm from channel 0"
+            )
+        found = np.pad(found, [(0, 0), (3 - len(size), 0)])
+        return found * (-1 if file.reversed_z else 1, 1, 1)
+
+    def _from_file(self, stack: Stack, channel: int, chosen: tuple[int, ...], total: int) -> Choice:
+        settings = self._settings
         name = "psf" if settings.psf else "beads"
         path = for_channel(name, getattr(settings, name), channel, chosen, total)
         file = contents(path).series[0]
@@ -167,13 +224,24 @@ class Library:
         stack_shape: tuple[int, ...] | None,
         place: Place = (0, (0,), 1),
         reversed_z: bool | None = None,
+        geometry: Mapping[str, Any] = MappingProxyType({}),
     ) -> Choice:
+        """`geometry` has the model's arguments that come from the stack's layout."""
         found = resolved(stated, self._settings, place)
-        optics = {name: each.value for name, each in found.items()}
+        optics = {name: each.value for name, each in found.items()} | dict(geometry)
         if (modality := optics.get("modality")) == "transmitted":
             raise ArgumentError(f"Channel {place[0]} is transmitted light, which has no PSF here.")
         model = getattr(models, (modality or "widefield").replace("-", "_"))
         taken = inspect.signature(model).parameters
+        if modality == "airyscan" and "shifts" not in geometry:
+            raise ArgumentError(
+                "A detector array needs its elements' images; name their axis H with --axes."
+            )
+        if modality and (other := geometry.keys() - taken.keys()):
+            kind = "lightsheet" if "skew_angle" in other else "airyscan"
+            raise ArgumentError(
+                f"This stack's layout needs --modality {kind}, or --psf or --beads."
+            )
         needed = ["modality", *(name for name, p in taken.items() if p.default is p.empty)]
         optics["voxel_size"] = voxel_size if all(voxel_size) else None
         if missing := [flag(name) for name in needed if optics.get(name) is None]:
@@ -188,7 +256,7 @@ class Library:
         # What equals its default stays out, so that the description is the same either way.
         usual = {n for n, each in found.items() if each.reason == "as usual"}
         arguments = {name: optics[name] for name in taken if name in optics.keys() - usual}
-        listed = ", ".join(f"{key}={value}" for key, value in arguments.items())
+        listed = ", ".join(f"{key}={value}" for key, value in arguments.items() if key != "shifts")
         description = f"{model.__name__}({listed})"
         # Without these the PSF is symmetric, and a fit finds the sign of an aberration itself.
         flipped = bool(reversed_z and arguments.keys() & {"sample", "spherical"})
@@ -200,7 +268,7 @@ class Library:
         elif flipped:
             model = partial(mirrored_model, model)
         description += ", flipped along z" * flipped
-        if (key := f"{description} {stack_shape}") not in self._modelled:
+        if (key := f"{description} {stack_shape} {geometry}") not in self._modelled:
             self._modelled[key] = model(**arguments, stack_shape=stack_shape)
             self._say(f"PSF: {description}")
         if assumed := assumptions(
@@ -208,13 +276,17 @@ class Library:
         ):
             warn(f"Channel {place[0]} does not state all its optics. Assumed: {assumed}.")
         fits = modality in _FITTED and len(voxel_size) == 3 and not self._settings.vary_with_depth
+        depleted = "saturation" in found and found["saturation"].reason == TO_FIT
+        if depleted and self._settings.vary_with_depth:
+            raise ArgumentError("--vary-with-depth needs --saturation, which it cannot fit.")
         arguments["stack_shape"] = stack_shape
         return Choice(
             self._modelled[key],
             optics["voxel_size"],
             description,
-            model if fits else None,
+            model if fits or depleted else None,
             arguments,
+            depleted,
         )
 
     def refitted(self, choice: Choice, optics: Mapping[str, float]) -> Any:
@@ -227,7 +299,7 @@ class Library:
 
 
 @contextmanager
-def _values(path: Path, file: Stack, channel: int) -> Iterator[np.ndarray]:
+def _values(path: Path, file: Stack, channel: int | slice) -> Iterator[np.ndarray]:
     """The file's pixels. Errors about them name the file."""
     if np.prod(file.shape, dtype=float) > _LARGEST_FILE:
         raise ArgumentError(f"{path} is too large for a PSF or beads; the limit is 2^30 voxels.")

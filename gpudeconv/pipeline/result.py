@@ -14,12 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from gpudeconv import io
-from gpudeconv._errors import FileError
+from gpudeconv._errors import ArgumentError, FileError
 from gpudeconv.execution.solving import State
 from gpudeconv.execution.statistics import NoDataError
 from gpudeconv.execution.tiling import Core, Tile
 from gpudeconv.io import Stack, atomic, formats, marks
 from gpudeconv.methods.intensities import NO_DATA
+from gpudeconv.operators.skew import Skew, UprightGrid
 from gpudeconv.pipeline import preview, record
 from gpudeconv.pipeline.executors import Executor, Work
 from gpudeconv.pipeline.planning import Planner, Volume, selected
@@ -47,7 +48,9 @@ class Result:
 
     @property
     def bytes(self) -> int:
-        return sum(map(math.prod, self._shapes())) * np.dtype(self.settings.dtype).itemsize
+        pairs = zip(self._shapes(), map(_upright, self.series.values()), strict=True)
+        shapes = ((*shape[:2], *grid.shape) if grid else shape for shape, grid in pairs)
+        return sum(map(math.prod, shapes)) * np.dtype(self.settings.dtype).itemsize
 
     @property
     def notes(self) -> list[str]:
@@ -102,17 +105,17 @@ class Result:
         found = (volume.tally.warning() for _, volume in self._volumes)
         self.outcome.warnings += filter(None, dict.fromkeys(found))
         try:
-            scale = 1.0
-            if self.settings.dtype == "uint16" and spool.highest > 65535:
-                scale = float(f"{spool.highest / 65535 * 1.0001:.6g}")
+            grids = filter(None, map(_upright, self.series.values()))
+            scale, highest = 1.0, spool.highest * max([1, *(grid.gain for grid in grids)])
+            if self.settings.dtype == "uint16" and highest > 65535:
+                scale = float(f"{highest / 65535 * 1.0001:.6g}")
                 self.outcome.warnings.append(
-                    f"The result reaches {spool.highest:.6g}, so the whole file is divided by "
+                    f"The result reaches {highest:.6g}, so the whole file is divided by "
                     f"{scale} to fit uint16. The scale is stored in it and in its record."
                 )
-            elif self.settings.dtype == "uint16" and 0 < spool.highest < 100:
+            elif self.settings.dtype == "uint16" and 0 < highest < 100:
                 self.outcome.warnings.append(
-                    f"The result reaches only {spool.highest:.3g}, so uint16 rounds much of "
-                    "it away."
+                    f"The result reaches only {highest:.3g}, so uint16 rounds much of it away."
                 )
             stacks = [self._restored(spool, place, scale) for place in range(len(self.series))]
             with atomic.writing(self.output):
@@ -171,11 +174,14 @@ class Result:
         step, *lateral = stack.voxel_size
         if "Z" in axes and step:
             step /= self.settings.upsample
+        grid = _upright(stack)
         return replace(
             stack,
-            data=SpooledSeries(spool, place, axes, self.settings.dtype, scale),
+            data=SpooledSeries(spool, place, axes, self.settings.dtype, scale, grid),
             axes=axes,
-            voxel_size=(step, *lateral),
+            voxel_size=grid.voxel_size if grid else (step, *lateral),
+            skew_angle=None,
+            reversed_z=None if grid else stack.reversed_z,
             channels=channels,
             attributes=marks.RESULT | {"scale": repr(scale)},
         )
@@ -192,3 +198,13 @@ class Result:
                 ]
             )
         preview.save(record.preview_path(self.output), rows)
+
+
+def _upright(stack: Stack) -> UprightGrid | None:
+    if not stack.skew_angle:
+        return None
+    if not all(stack.voxel_size):
+        raise ArgumentError(
+            "A skewed stack needs --voxel-size: the scan's step, and the pixel twice."
+        )
+    return UprightGrid(Skew.of(stack.skew_angle, stack.voxel_size), [stack.sizes[a] for a in "ZYX"])

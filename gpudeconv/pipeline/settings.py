@@ -21,7 +21,7 @@ FILES, PSF, OPTICS, IMAGE, METHOD, OUTPUT, RUNNING = (
     "Method (what is left out is chosen from the data)", "Output", "Running",
 )  # fmt: skip
 
-FILE_LISTS = ("psf", "beads", "dark", "flat")
+FILE_LISTS = ("psf", "beads", "dark", "flat", "align_channels")
 
 _paths, _medium = v.several(v.path, splits=False), v.word_or(v.ratio, *MEDIA)
 _wavelengths = v.several(v.wavelength)
@@ -60,6 +60,13 @@ class Settings:
     bead_diameter: float = _setting(PSF, v.length, "UM", "Remove the size of beads this wide.", 0.0)
     bead_grid: tuple[int, ...] = _setting(
         PSF, v.several(v.count), "Y,X", "Measure a PSF in each of so many cells of the field.", ()
+    )
+    align_channels: tuple[Path, ...] = _setting(
+        PSF,
+        _paths,
+        "FILE",
+        "Multi-colour beads: remove the offsets between channels that they show.",
+        (),
     )
     refine_psf: bool = _switch(PSF, "Take the PSF as a start, and fit it to the data.")
     fit_psf: bool = _switch(PSF, "Fit a modelled PSF's optics to the stack; on by default.", True)
@@ -105,10 +112,13 @@ class Settings:
         OPTICS, v.number, "X", "Fade the pupil's amplitude to exp(-X) at its rim."
     )
     saturation: float | None = _setting(
-        OPTICS, v.number, "FACTOR", "STED: peak over saturation intensity."
+        OPTICS, v.number, "FACTOR", "STED: peak over saturation intensity. By default fitted."
     )
     depletion: float | None = _setting(
         OPTICS, v.wavelength, "NM", "STED: the doughnut's wavelength."
+    )
+    axial_share: float | None = _setting(
+        OPTICS, v.number, "SHARE", "STED: the axial doughnut's share of the power, from 0 to 1."
     )
     sheet_thickness: float | None = _setting(
         OPTICS, v.length, "UM", "Light sheet: its full width at half maximum."
@@ -118,7 +128,16 @@ class Settings:
         IMAGE, v.voxel_size, "Z,Y,X", "The image's voxel size in µm.", ()
     )
     axes: str | None = _setting(
-        IMAGE, v.text, "TCZYX", "Rename the axes that `gpudeconv info` shows."
+        IMAGE,
+        v.text,
+        "TCZYX",
+        "Rename the axes that `gpudeconv info` shows. H is a detector array's.",
+    )
+    skew_angle: float | None = _setting(
+        IMAGE,
+        v.number,
+        "DEGREES",
+        "Light sheet: from its planes to the scan. Negative for the other direction; 0 is none.",
     )
     flip_z: bool | None = _switch(
         IMAGE, "The planes run towards the cover glass. By default as the file says.", None

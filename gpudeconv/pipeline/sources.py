@@ -10,6 +10,7 @@ from gpudeconv.execution.source import ImageSource
 from gpudeconv.io import Stack
 from gpudeconv.io.formats import contents
 from gpudeconv.io.stack import read_region
+from gpudeconv.pipeline.elements import read_sum
 from gpudeconv.pipeline.settings import Settings, flag, for_channel
 
 _DEAD = 0.02  # of the flat field's median
@@ -22,6 +23,7 @@ class _View:
     stack: Stack
     time: int
     channel: int
+    shifts: np.ndarray | None = None  # of a detector array's elements
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -29,13 +31,23 @@ class _View:
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         region = dict(zip(self.stack.spatial_axes, index, strict=True))
+        if self.shifts is not None:
+            return read_sum(self.stack, self.shifts, T=self.time, C=self.channel, **region)
         return read_region(self.stack, T=self.time, C=self.channel, **region)
 
 
 class ChannelSources:
     def __init__(
-        self, settings: Settings, stack: Stack, channel: int, chosen: tuple[int, ...]
+        self,
+        settings: Settings,
+        stack: Stack,
+        channel: int,
+        chosen: tuple[int, ...],
+        shifts: np.ndarray | None = None,
     ) -> None:
+        self._shifts = (
+            np.zeros((stack.sizes["H"], 2)) if shifts is None and "H" in stack.axes else shifts
+        )
         self._stack, self._channel, self.times = stack, channel, stack.sizes.get("T", 1)
         self._settings, self._place = settings, (channel, chosen, len(stack.channels))
         self.dark, self.flat, self.dtype = self._frame("dark"), self._frame("flat"), stack.dtype
@@ -51,7 +63,7 @@ class ChannelSources:
         return _View(self._stack, 0, self._channel).shape
 
     def raw(self, time: int) -> ImageSource:
-        return ImageSource(_View(self._stack, time, self._channel))
+        return ImageSource(_View(self._stack, time, self._channel, self._shifts))
 
     def source(self, time: int, background: float) -> ImageSource:
         source, offset = replace(self.raw(time), background=background), background
@@ -89,5 +101,6 @@ class ChannelSources:
         )
         if not np.isfinite(mean).all():
             raise ArgumentError(f"{flag(name)} {path} has NaN or infinite values.")
-        self._flat_is_raw = name == "flat" and file.dtype.kind != "f"
+        if name == "flat":
+            self._flat_is_raw = file.dtype.kind != "f"
         return np.asarray(mean)

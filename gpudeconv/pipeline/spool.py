@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from gpudeconv.backend import get_backend
 from gpudeconv.io.atomic import writing
+from gpudeconv.operators.skew import UprightGrid
 
 _ITEM = np.dtype(np.float32).itemsize
+_ROWS = 512  # of an upright plane, at a time
 
 
 class Spool:
@@ -45,10 +48,11 @@ class Spool:
                     while data:  # an unbuffered write may be short
                         data = data[self._file.write(data) :]
 
-    def plane(self, series: int, place: tuple[int, ...]) -> np.ndarray:
-        shape = self.shapes[series][3:]
+    def plane(self, series: int, place: tuple[int, ...], rows: slice = slice(None)) -> np.ndarray:
+        start, stop, _ = rows.indices(self.shapes[series][3])
+        shape = stop - start, self.shapes[series][4]
         with self._lock:
-            self._file.seek(_ITEM * self._place(series, (*place, 0, 0)))
+            self._file.seek(_ITEM * self._place(series, (*place, start, 0)))
             return np.fromfile(self._file, np.float32, math.prod(shape)).reshape(shape)
 
     def _place(self, series: int, index: tuple[int, ...]) -> int:
@@ -56,17 +60,41 @@ class Spool:
 
 
 class SpooledSeries:
-    """One series as the array of a `Stack`, divided by `scale`. It is indexed a plane at a time."""
+    """One series as the array of a `Stack`, divided by `scale`. It is indexed a plane at a time.
 
-    def __init__(self, spool: Spool, series: int, axes: str, dtype: str, scale: float) -> None:
+    With a `grid`, it is skewed, and is set upright as it is read.
+    """
+
+    def __init__(
+        self,
+        spool: Spool,
+        series: int,
+        axes: str,
+        dtype: str,
+        scale: float,
+        grid: UprightGrid | None,
+    ) -> None:
         self._spool, self._series, self._axes, self._scale = spool, series, axes, scale
-        self.shape = tuple(spool.shapes[series]["TCZYX".index(axis)] for axis in axes)
-        self.dtype = np.dtype(dtype)
+        sizes = spool.shapes[series] if grid is None else (*spool.shapes[series][:2], *grid.shape)
+        self.shape = tuple(sizes["TCZYX".index(axis)] for axis in axes)
+        self.dtype, self._grid = np.dtype(dtype), grid
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         where = dict(zip(self._axes, index, strict=True))
-        plane = self._spool.plane(self._series, tuple(where.get(axis, 0) for axis in "TCZ"))
+        plane = self._plane(*(where.get(axis, 0) for axis in "TCZ"))
         plane = (
             plane if self.dtype == np.float32 else np.rint(plane / self._scale).astype(self.dtype)
         )
         return plane[where["Y"], where["X"]]
+
+    def _plane(self, time: int, channel: int, z: int) -> np.ndarray:
+        if self._grid is None:
+            return self._spool.plane(self._series, (time, channel, z))
+        plane, cpu = np.empty(self._grid.shape[1:], np.float32), get_backend("cpu")
+        for start in range(0, len(plane), _ROWS):
+            rows = slice(start, min(start + _ROWS, len(plane)))
+            block = self._grid.block(slice(z, z + 1), rows)
+            planes = range(block.planes.start, block.planes.stop)
+            part = [self._spool.plane(self._series, (time, channel, k), block.rows) for k in planes]
+            plane[rows] = block(cpu, np.array(part))[0]
+        return plane

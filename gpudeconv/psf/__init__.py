@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from gpudeconv.psf.aberrations import aberrated
 from gpudeconv.psf.base import PSF, BeadReport
 from gpudeconv.psf.beads import from_beads
+from gpudeconv.psf.chromatic import chromatic_shifts
+from gpudeconv.psf.detector_array import airyscan
 from gpudeconv.psf.grids import over_depth, over_field
 from gpudeconv.psf.microscopes import lightsheet, widefield
 from gpudeconv.psf.scanning import confocal, sted, two_photon
@@ -19,6 +21,8 @@ __all__ = [
     "BeadReport",
     "Fit",
     "aberrated",
+    "airyscan",
+    "chromatic_shifts",
     "confocal",
     "disc",
     "fit",

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from gpudeconv import _checks
+from gpudeconv.operators.skew import Skew
 from gpudeconv.psf.base import PSF
 from gpudeconv.psf.objective import Objective, wavelength
+from gpudeconv.psf.sheared import sheared
 from gpudeconv.psf.voxels import MOST_RADIUS, Intensity, Voxels
 from gpudeconv.psf.wide import ConePSF, RadialModel
 
@@ -125,6 +127,7 @@ def lightsheet(
     emission: float,
     immersion: float | str,
     sheet_thickness: float,
+    skew_angle: float | None = None,
     sample: float | str | None = None,
     depth: float = 0.0,
     vectorial: bool = True,
@@ -141,6 +144,9 @@ def lightsheet(
         As for `widefield`.
     sheet_thickness : float
         Full width at half maximum, in micrometres.
+    skew_angle : float, optional
+        For a skewed stack, as for `gd.deskew`. The PSF is then sheared like the stack, and the
+        first entry of `voxel_size` is the step of the scan.
     shape, stack_shape : sequence of int, optional
         Of the PSF, and of the stack to restore. By default it holds 98 % of the light.
 
@@ -166,12 +172,16 @@ def lightsheet(
     thickness, focus = _checks.positive("sheet_thickness", sheet_thickness), lens.focal_shift(light)
     finest = 1 / (1 / lens.axial_period(light) + 1 / thickness), light / 2 / lens.aperture
     reach = 2 * thickness, 12 * lens.airy_radius(light)
-    voxels = Voxels.of(voxel_size, shape, stack_shape, reach, finest)
-    voxels.warn_if_coarse(finest[0] / 2, finest[1] / 2)
 
     def intensity(radii: np.ndarray, z: np.ndarray) -> np.ndarray:
         return lens.intensity(light, radii, z + focus) * 0.5 ** ((2 * z[:, None] / thickness) ** 2)
 
+    if skew_angle and len(_checks.lengths("voxel_size", voxel_size)) == 3:
+        return sheared(
+            intensity, Skew.of(skew_angle, voxel_size), shape, stack_shape, reach, finest
+        )
+    voxels = Voxels.of(voxel_size, shape, stack_shape, reach, finest)
+    voxels.warn_if_coarse(finest[0] / 2, finest[1] / 2)
     return voxels.from_radial(intensity)
 
 

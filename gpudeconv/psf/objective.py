@@ -103,11 +103,12 @@ class Objective:
         return float(z[top] + (z[1] - z[0]) * (after - before) / (4 * peak - 2 * (before + after)))
 
     def intensity(
-        self, wavelength: float, radii: np.ndarray, z: np.ndarray, vortex: bool = False
+        self, wavelength: float, radii: np.ndarray, z: np.ndarray, plate: str | None = None
     ) -> np.ndarray:
         """(z, radius), for dyes of any orientation; z grows as the focus moves into the sample.
 
-        With `vortex`, the doughnut of a helical phase plate under circular polarisation.
+        A `plate` makes a doughnut under circular polarisation: "vortex" a lateral one, and
+        "bottle", which delays an inner disc by half a wave, an axial one.
         """
         from scipy.special import j0, j1
 
@@ -117,6 +118,9 @@ class Objective:
         turns += np.abs(z).max() / self.axial_period(wavelength) + 2 * abs(self.spherical)
         angles, weights = quadrature(48 + 16 * int(turns / 4), 0, widest)
 
+        if plate == "bottle":  # the inner disc counts once too often, so take it away twice
+            inner, own = quadrature(len(angles), 0, self._bottle_edge(angles, weights))
+            angles, weights = np.concatenate([angles, inner]), np.concatenate([weights, -2 * own])
         lateral, cos_lens = self.immersion * np.sin(angles), np.cos(angles)
         sin_sample = lateral / self.sample
         cos_sample = np.sqrt(1 - sin_sample**2)
@@ -140,7 +144,17 @@ class Objective:
             parts = [(1, s + p * cos_sample), (2, p * sin_sample), (1, s - p * cos_sample)]
             terms = [(share, part * np.sqrt(cos_lens)) for share, part in parts]
         total = np.zeros((len(z), len(radii)))
-        for order, (share, amplitude) in enumerate(terms, start=int(vortex)):
+        for order, (share, amplitude) in enumerate(terms, start=int(plate == "vortex")):
             pupil = phase * (weights * np.sin(angles) * amplitude)
             total += share * ((pupil.real @ bessel[order]) ** 2 + (pupil.imag @ bessel[order]) ** 2)
         return total
+
+    def _bottle_edge(self, angles: np.ndarray, weights: np.ndarray) -> float:
+        """The angle within which half of the field at the focus arises."""
+        cosine = np.cos(angles)
+        field = (
+            weights
+            * np.sin(angles)
+            * (np.sqrt(cosine) * (1 + cosine) if self.vectorial else cosine)
+        )
+        return float(np.interp(field.sum() / 2, np.cumsum(field) - field / 2, angles))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def confocal(
     """
     lens = Objective.of(na, immersion, sample, depth, vectorial, spherical, apodisation)
     intensity, lights = _scanned(lens, emission, excitation, pinhole)
-    voxels = _scanned_voxels(lens, lights, pinhole, 1.0, voxel_size, shape, stack_shape)
+    voxels = scanned_voxels(lens, lights, pinhole, 1.0, voxel_size, shape, stack_shape)
     return voxels.from_radial(intensity)
 
 
@@ -74,6 +75,7 @@ def sted(
     immersion: float | str,
     saturation: float,
     depletion: float | None = None,
+    axial_share: float = 0.0,
     excitation: float | None = None,
     pinhole: float = 1.0,
     sample: float | str | None = None,
@@ -84,7 +86,7 @@ def sted(
     shape: Sequence[int] | None = None,
     stack_shape: Sequence[int] | None = None,
 ) -> PSF:
-    """The PSF of a STED microscope with a doughnut beam.
+    """The PSF of a STED microscope with a lateral doughnut, an axial one, or both.
 
     Parameters
     ----------
@@ -93,10 +95,12 @@ def sted(
     excitation, pinhole
         As for `confocal`.
     saturation : float
-        The intensity at the doughnut's crest over that which halves the fluorescence. The
-        lateral width shrinks roughly as ``1 / sqrt(1 + saturation)``.
+        The intensity at the lateral doughnut's crest, if it had all the power, over that which
+        halves the fluorescence. The width shrinks roughly as ``1 / sqrt(1 + saturation)``.
     depletion : float, optional
         Wavelength in nanometres; by default 1.17 times the emission's.
+    axial_share : float
+        Of the depletion's power, what goes into the axial doughnut: from 0 to 1.
     shape, stack_shape : sequence of int, optional
         Of the PSF, and of the stack to restore. By default it holds 98 % of the light.
 
@@ -122,17 +126,28 @@ def sted(
     beam = lights[1] * _DEPLETION_RATIO if depletion is None else wavelength("depletion", depletion)
     if beam < lights[1]:
         raise ArgumentError(f"depletion={depletion} must not be shorter than emission={emission}.")
+    if not 0 <= _checks.finite("axial_share", axial_share) <= 1:
+        raise ArgumentError(f"axial_share={axial_share} must be from 0 to 1, not in per cent.")
+    shares = {"vortex": 1 - axial_share, "bottle": axial_share}
     gain = math.sqrt(1 + _checks.non_negative("saturation", saturation))
     focus = lens.focal_shift(lights[0])
     crest = lens.intensity(
-        beam, np.linspace(0, lens.airy_radius(beam), 99), np.array([focus]), True
+        beam, np.linspace(0, lens.airy_radius(beam), 99), np.array([focus]), "vortex"
     )
 
     def intensity(radii: np.ndarray, z: np.ndarray) -> np.ndarray:
-        doughnut = lens.intensity(beam, radii, z + focus, vortex=True) / crest.max()
-        return undepleted(radii, z) * 0.5 ** (saturation * doughnut)
+        doughnuts = sum(
+            share * lens.intensity(beam, radii, z + focus, plate)
+            for plate, share in shares.items()
+            if share
+        )
+        return undepleted(radii, z) * 0.5 ** (saturation * doughnuts / crest.max())
 
-    voxels = _scanned_voxels(lens, lights, pinhole, gain, voxel_size, shape, stack_shape)
+    voxels = scanned_voxels(lens, lights, pinhole, gain, voxel_size, shape, stack_shape)
+    voxels = replace(
+        voxels,
+        finest=(voxels.finest[0] / math.sqrt(1 + saturation * axial_share), voxels.finest[1]),
+    )
     return voxels.from_radial(intensity)
 
 
@@ -201,17 +216,17 @@ def two_photon(
         return (
             excited
             if opening is None
-            else excited * _detected(lens, emitted, opening, radii, z + focus)
+            else excited * through_pinhole(lens, emitted, opening, radii, z + focus)
         )
 
     # Squaring doubles the band, but leaves next to no light in the outer half.
     lights = exciting / math.sqrt(2), exciting
-    return _scanned_voxels(lens, lights, 3.0, 1.0, voxel_size, shape, stack_shape).from_radial(
+    return scanned_voxels(lens, lights, 3.0, 1.0, voxel_size, shape, stack_shape).from_radial(
         intensity
     )
 
 
-def _scanned_voxels(
+def scanned_voxels(
     lens: Objective,
     lights: tuple[float, float],
     pinhole: float,
@@ -261,13 +276,13 @@ def _scanned(
     focus = lens.focal_shift(exciting)
 
     def intensity(radii: np.ndarray, z: np.ndarray) -> np.ndarray:
-        detected = _detected(lens, emitted, opening, radii, z + focus)
+        detected = through_pinhole(lens, emitted, opening, radii, z + focus)
         return lens.intensity(exciting, radii, z + focus) * detected
 
     return intensity, (exciting, emitted)
 
 
-def _detected(
+def through_pinhole(
     lens: Objective, light: float, opening: float, radii: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     if opening < 4 * (step := radii[1]):

@@ -9,8 +9,9 @@ import numpy as np
 
 from gpudeconv._errors import ArgumentError, ArgumentTypeError
 from gpudeconv.backend import Array
+from gpudeconv.estimation.depletion import START, fit_saturation
 from gpudeconv.estimation.inspection import inspected
-from gpudeconv.estimation.optics import calibrate
+from gpudeconv.estimation.optics import Calibration, calibrate
 from gpudeconv.execution.layout import as_array
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.statistics import gather_statistics
@@ -56,16 +57,17 @@ def fit(
 ) -> Fit:
     """Find the optics and the plane gains that explain a stack best.
 
-    A widefield stack shows the effective NA, the apodisation and the spherical aberration with its
-    sign. Other microscopes show only the last. A stated value is kept unless another explains the
-    stack clearly better, which takes at least 8 planes.
+    A widefield or spinning-disk stack shows the effective NA, the apodisation and the spherical
+    aberration with its sign. Other microscopes show only the last. A stated value is kept unless
+    another explains the stack clearly better, which takes at least 8 planes. For `sted` without a
+    `saturation`, that alone is fitted, also to a 2-D image.
 
     Parameters
     ----------
     image : array, (z, y, x)
         One channel, as recorded. NumPy, CuPy or Dask.
     model : function
-        `widefield`, `confocal`, `sted` or `lightsheet`.
+        A model of a microscope, such as `widefield` or `confocal`.
     background : float, array or "auto"
         The camera's offset.
     mask : array, optional
@@ -99,11 +101,12 @@ def fit(
         raise ArgumentTypeError(
             f"model must be a function such as gd.psf.widefield, not {model!r}."
         )
-    if (image := as_array("image", image)).ndim != 3:
+    depleted = "saturation" in inspect.signature(model).parameters and "saturation" not in optics
+    if (image := as_array("image", image)).ndim not in (3, 3 - depleted):
         raise ArgumentError(
             f"Fitting needs one channel's stack (z, y, x), not shape {image.shape}."
         )
-    stated = {"stack_shape": image.shape, **optics}
+    stated = {"stack_shape": image.shape, **optics} | ({"saturation": START} if depleted else {})
     try:
         inspect.signature(model).bind(**stated)
     except TypeError as error:
@@ -113,8 +116,9 @@ def fit(
         image, psf, None, 1, None, background, mask, "open", None, device, np.float32
     )
     source = inspected(request, source)
-    found = calibrate(request.device, source, gather_statistics(source), model, stated)
-    gains = found.gains(len(image))
+    fitting: Callable[..., Calibration] = fit_saturation if depleted else calibrate
+    found = fitting(request.device, source, gather_statistics(source), model, stated)
+    gains = found.gains(source.shape[1])
     for more in source.gains:
         gains = gains * np.exp(np.log(more).mean(axis=(2, 3), keepdims=True))
     fitted = stated | found.optics

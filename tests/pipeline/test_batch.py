@@ -112,7 +112,17 @@ def test_each_channel_gets_its_own_psf_from_the_file(command, tmp_path):
     [
         ((), "Give --modality, --na, --emission, --immersion; or give --psf or --beads"),
         (
-            ("--modality", "sted", "--na", 1.4, "--immersion", "oil", "--emission", 600),
+            (
+                "--modality",
+                "sted",
+                "--na",
+                1.4,
+                "--immersion",
+                "oil",
+                "--emission",
+                600,
+                "--no-fit-psf",
+            ),
             "Give --saturation;",
         ),
         (("--modality", "confocl"), "Did you mean 'confocal'"),

@@ -122,7 +122,7 @@ def test_a_detector_array(benchmark, report, specimen):
     )
     optics = {"emission": 520, "excitation": 488, **OIL}
     ours = benchmark.pedantic(
-        run, (gd.io.Stack(images, "CZYX", lens.voxel), "--axes=HZYX"), optics
+        run, (gd.io.Stack(images, "CZYX", lens.voxel), "--axes=ZHYX"), optics
     )[0]
     summed = gd.io.Stack(images.sum(axis=0, dtype="u2"), "ZYX", lens.voxel)
     theirs = run(summed, modality="confocal", pinhole=1.2, **optics)[0]
@@ -176,7 +176,12 @@ def test_a_skewed_stack(benchmark, report, specimen):
         upright = gd.deskew(psf.data, ANGLE, stack.voxel_size)
         centre = np.subtract(upright.shape, 1) / 2 + (np.array(upright.shape) % 2 == 0) / 2
         upright = ndimage.shift(upright, centre - ndimage.center_of_mass(upright), order=3).clip(0)
-        return gd.deconvolve(gd.deskew(stack.data, ANGLE, stack.voxel_size), upright, mask=covered)
+        return gd.deconvolve(
+            gd.deskew(stack.data, ANGLE, stack.voxel_size),
+            upright,
+            gd.AnisotropicRL(psf_scale=1),
+            mask=covered,
+        )
 
     found = {}
     for each in (ours, theirs):

@@ -4,7 +4,6 @@ A PSF that is too narrow explains any image, noise included. So voxels are hidde
 judged by how well an unsmoothed restoration of the rest predicts them.
 """
 
-import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -30,7 +29,7 @@ from gpudeconv.operators import UniformBlur
 START = 10.0
 _VOXELS, _MOST_PLANES = 150_000, 16
 _METHOD = HeavyBallRL(120)
-_STEP, _MOST_STEPS = math.sqrt(2), 7  # of 1 + saturation, and each way from the start
+_STEP, _MOST_STEPS = 2**0.25, 14  # of 1 + saturation, and each way from the start
 
 
 def fit_saturation(
@@ -46,7 +45,7 @@ def fit_saturation(
     planes = min(shape[0], _MOST_PLANES)
     (box,) = crops.placed(found.energy, shape, crops.balanced(shape, planes, _VOXELS // planes), 1)
     whole = Miniature.of(source, box, (1, 1, 1), noise_laws(source)[0])
-    hidden, step = held_out(whole.signal.shape[1:], (0, 0, 0), 0)[0], step_counter(advance, 7)
+    hidden, step = held_out(whole.signal.shape[1:], (0, 0, 0), 0)[0], step_counter(advance, 8)
 
     def saturation(index: float) -> float:
         return max((1 + START) * _STEP**index - 1, 0)

@@ -9,6 +9,7 @@ import numpy as np
 from gpudeconv.backend import Array, Axis, Backend, Grid
 from gpudeconv.operators.base import Blur, Frame, LinearMap, object_shape
 from gpudeconv.operators.binning import UNBINNED, Bins
+from gpudeconv.operators.measuring import is_sheared
 from gpudeconv.operators.smoothing import grain_filters, smoothed
 
 
@@ -23,7 +24,10 @@ class BlobBasis(Blur):
 
     @classmethod
     def of(cls, blur: Blur, grain: float, frame: Frame, grid: Grid, bins: Bins = UNBINNED) -> Blur:
-        filters = grain_filters(grain, [axis.result_size for axis in blur.axes(frame)], bins)
+        sizes = [axis.result_size for axis in blur.axes(frame)]
+        if grain and is_sheared(blur.kernel):  # the same voxel of the next plane is then far away
+            sizes[0] = 1
+        filters = grain_filters(grain, sizes, bins)
         if not filters:
             return blur
         both = blur.absorbing(filters)

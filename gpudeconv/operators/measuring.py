@@ -4,6 +4,8 @@ import numpy as np
 
 FWHM_PER_SIGMA = 2.3548
 
+_SHEARED = 0.7  # the correlation of z and y
+
 
 def peak_index(values: np.ndarray) -> np.ndarray:
     return np.array(np.unravel_index(values.argmax(), values.shape))
@@ -54,3 +56,11 @@ def _spline(values: np.ndarray, fine: int) -> np.ndarray:
     straight = values[:-1, None] * (1 - t) + values[1:, None] * t
     bent = bends[:-1] * ((1 - t) ** 3 - (1 - t)) + bends[1:] * (t**3 - t)
     return np.append(straight + bent, values[-1])
+
+
+def is_sheared(kernel: np.ndarray) -> bool:
+    """Whether its core slants through the planes, as on the grid of a skewed stack."""
+    core = np.maximum(kernel - kernel.max() / 10, 0).sum(axis=2)
+    places = np.indices(core.shape).reshape(2, -1)
+    (zz, zy), (_, yy) = np.cov(places, aweights=core.ravel(), bias=True)
+    return bool(zy**2 > _SHEARED**2 * zz * yy + 1e-9)

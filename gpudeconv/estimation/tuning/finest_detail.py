@@ -30,16 +30,19 @@ def is_squeezed(tried: list[Trial]) -> bool:
 
 
 def narrowed(best: Trial, trials: Trials, squeezed: bool) -> Trial | None:
-    """A trial with the PSF one step narrower, if that is the likelier one.
+    """A trial with a narrower PSF, if that is the likelier one.
 
     It must predict clearly better. But where the object is squeezed, a PSF that is too wide does so
     much harm that a tie is enough. There, and once it has been shrunk, the object that goes with
     the narrower PSF is also tried with a coarser grain.
     """
-    if not (scale := next((s for s in _PSF_SCALES if s < best.method.psf_scale), None)):
+    if not (trial := _one_step_narrower(best, trials)):
         return None
-    trial = trials.run(replace(best.method, psf_scale=scale), best, by_loss=True)
-    if trials.excess(trial, best) < -CLEAR:
+    if (excess := trials.excess(trial, best)) < -CLEAR:
+        # Far from the right size, go on at once: a new search costs ten times as much as a step.
+        while excess < -2 * CLEAR and (further := _one_step_narrower(trial, trials)):
+            if (excess := trials.excess(further, trial)) < -CLEAR:
+                trial = further
         return trial
     if not squeezed and best.method.psf_scale == 1:
         return None
@@ -47,6 +50,13 @@ def narrowed(best: Trial, trials: Trials, squeezed: bool) -> Trial | None:
     wider = trials.run(coarser(trial.method, steps), best, by_loss=True)
     trial = min(trial, wider, key=lambda each: trials.excess(each, best))
     return trial if trials.excess(trial, best) < (CLEAR / 4 if squeezed else -CLEAR) else None
+
+
+def _one_step_narrower(start: Trial, trials: Trials) -> Trial | None:
+    scale = next((s for s in _PSF_SCALES if s < start.method.psf_scale), None)
+    return (
+        trials.run(replace(start.method, psf_scale=scale), start, by_loss=True) if scale else None
+    )
 
 
 def without_grain(start: Trial, narrower: Trial, trials: Trials, squeezed: bool) -> Any:

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.metrics import structural_similarity
 
 import gpudeconv as gd
 from bench import lens, scenes
@@ -23,9 +24,12 @@ def depth_error(report, label, stack, **options):
     found = gd.depth_from_defocus(stack, channel_axis=-1 if stack.ndim == 4 else None, **options)
     grey = found.image.reshape(*depth.shape, -1).mean(axis=-1)
     error = np.mean((found.depth - depth) ** 2)
+    similarity = structural_similarity(
+        np.float64(grey), image.mean(axis=-1, dtype=float), data_range=255
+    )
     report(
         f"{label}: depth {error:.3f}, "
-        f"image {np.mean((grey - image.mean(axis=-1)) ** 2):.1f}, "
+        f"image {np.mean((grey - image.mean(axis=-1)) ** 2):.1f}, SSIM {similarity:.3f}, "
         f"blur {found.blur_per_plane:.2f}, {time.perf_counter() - start:.0f} s"
     )
     return error
@@ -68,6 +72,16 @@ def test_noise(benchmark, report):
     # Only Persch's order is met here, not his 0.32 and 0.52.
     assert joint < depth_error(report, "denoised first", cleaned, denoise=0)
     assert joint < 0.7
+
+
+@pytest.mark.parametrize("penaliser", ["tikhonov", "perona-malik"])
+def test_the_images_penaliser(benchmark, report, penaliser):
+    stack = rendered()[0]
+    noisy = np.float32(stack + np.random.default_rng(0).normal(0, 30, stack.shape))
+    options = {"image_penaliser": penaliser}
+    assert (
+        benchmark.pedantic(depth_error, (report, "joint", noisy), options) < 1.05
+    )  # denoised first
 
 
 @pytest.mark.skipif(not scenes.DATA.is_dir(), reason="needs the photographs")

@@ -18,9 +18,8 @@ BAR = np.ones((1, 7)) / 7
 HOOK = np.array([[0, 0, 0, 0, 1], [0, 0, 0, 0, 2], [1, 2, 3, 3, 2], [0] * 5, [0] * 5]) / 14
 # Blume's percentage errors for two orthogonal views, by the noise in dB.
 BLUME = {50: 0.091, 40: 0.096, 30: 0.38, 20: 1.8, 10: 3.8}
-# For a PSF that turns, by the pattern's cell and the noise. Only the coarsest pattern reaches
-# Blume's figures; the others may exceed those in docs/benchmarks.md by about a fifth.
-TURNING = {4: {50: 3.8, 20: 4.6}, 2: {50: 8.6, 20: 8.6}, 1: {50: 10.2, 20: 23.3}}
+# He shows three further PSFs only as pictures; one is a disc, which views cannot tell.
+SHAPES = {"bar": BAR, "hook": HOOK, "diagonal": np.eye(5) / 5, "disc": gd.psf.disc(2.5).data}
 
 
 def turn(degrees, size):
@@ -45,7 +44,18 @@ def blind(truth, blur, angles, decibels, **options):
     return error, time.perf_counter() - start, found
 
 
+def random_pattern(size, cell):
+    return np.kron(
+        255 * np.random.default_rng(1).random((size // cell,) * 2), np.ones((cell, cell))
+    )
+
+
 def photo(name):
+    if name.startswith("random"):
+        return random_pattern(128, int(name[-1]))
+    if name == "cells":
+        stained = 255 * (1 - color.rgb2gray(data.immunohistochemistry()))
+        return stained.reshape(256, 2, 256, 2).mean(axis=(1, 3))
     if name == "camera":
         return camera()
     grey = 255 * color.rgb2gray(data.astronaut()) if name == "astronaut" else 1.0 * data.brick()
@@ -59,6 +69,13 @@ def photo(name):
         ("camera", "bar", (0, 45), 50, 0.26),  # also Blume's
         # His 0.047 is not credible. Four views must beat what we reach with two.
         ("camera", "bar", (0, 45, 90, 135), 10, 0.84),
+        ("camera", "hook", (0, 45, 135), 50, 2.9),  # his a), b) and c)
+        ("camera", "diagonal", (0, 45, 135), 50, 0.14),
+        ("camera", "disc", (0, 45, 135), 50, 8.19),
+        ("cells", "bar", (0, 90), 50, 0.41),  # for his neurons, which are not public
+        # He has 6.85 for a random pattern.
+        ("random 1", "bar", (0, 90), 50, 1.0),
+        ("random 2", "bar", (0, 90), 50, 1.0),
         # He has no figures for these, so they are held to his for the bar.
         ("camera", "hook", (0, 90), 40, BLUME[40]),
         ("astronaut", "bar", (0, 90), 40, BLUME[40]),
@@ -67,20 +84,24 @@ def photo(name):
     ids=str,
 )
 def test_an_unknown_psf(benchmark, report, name, psf, angles, decibels, target):
-    kernel = {"bar": BAR, "hook": HOOK}[psf]
+    kernel = SHAPES[psf]
     arguments = photo(name), lambda image: ndimage.convolve(image, kernel), angles, decibels
     error, seconds, _ = benchmark.pedantic(blind, arguments)
     report(f"{error:.3f} % in {seconds:.0f} s")
     assert error < target
 
 
-def turning_gaussian(image):
+def turning_psfs(size):
     """7 × 7, with standard deviations of 2 and 0.7, turning by 180° from corner to corner."""
-    angle, total = np.pi * np.add.outer(*[np.linspace(0, 0.5, len(image) + 6)] * 2), 0
+    angle = np.pi * np.add.outer(*[np.linspace(0, 0.5, size + 6)] * 2)
     y, x = np.mgrid[-3:4, -3:4][..., None, None]
     along, across = y * np.sin(angle) + x * np.cos(angle), y * np.cos(angle) - x * np.sin(angle)
     weights = np.exp(-0.5 * ((along / 2) ** 2 + (across / 0.7) ** 2))
-    weights *= np.pad(image, 3, "symmetric") / weights.sum(axis=(0, 1))
+    return weights / weights.sum(axis=(0, 1))
+
+
+def turning_gaussian(image):
+    weights, total = turning_psfs(len(image)) * np.pad(image, 3, "symmetric"), 0
     for row, column in np.ndindex(7, 7):
         total += np.roll(weights[row, column], (row - 3, column - 3), (0, 1))
     return total[3:-3, 3:-3]
@@ -89,12 +110,14 @@ def turning_gaussian(image):
 @pytest.mark.parametrize("decibels", [50, 20])
 @pytest.mark.parametrize("cell", [1, 2, 4])
 def test_a_psf_that_turns(benchmark, report, cell, decibels):
-    truth = np.kron(255 * np.random.default_rng(1).random((96 // cell,) * 2), np.ones((cell, cell)))
-    arguments = truth, turning_gaussian, (0, 45, 90, 135), decibels
+    arguments = random_pattern(96, cell), turning_gaussian, (0, 45, 90, 135), decibels
     options = {"psf_shape": (7, 7), "psf_grid": (7, 7)}
     error, seconds, _ = benchmark.pedantic(blind, arguments, options)
-    report(f"{error:.2f} % in {seconds:.0f} s")
-    assert error < TURNING[cell][decibels]
+    nodes = np.linspace(-3, 98, 102)[::4]
+    true = gd.PSFGrid(turning_psfs(96).transpose(2, 3, 0, 1)[::4, ::4], [nodes, nodes])
+    least = blind(*arguments, psf=true)[0]
+    report(f"{error:.2f} % in {seconds:.0f} s; with the true PSF {least:.2f} %")
+    assert error < 1.5 * least
 
 
 @pytest.mark.parametrize("name", ["pollen", "phantom"])
@@ -133,3 +156,4 @@ def test_two_orthogonal_stacks(benchmark, report, name):
         report(f"one view: {ratio:.2f} dB" + f"; sharpness {sharpness(alone)}" * (own is truth))
         assert known > ratio + 0.5
         assert unknown > ratio
+    assert unknown > known - 1.5

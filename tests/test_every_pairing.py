@@ -29,6 +29,9 @@ BLURS = {
     "over the field": gd.PSFGrid([[PSF, PSF[:, ::-1]]], [[0], [0, 19]]),
     "defocus": gd.DefocusBlur(np.linspace(0.8, 1.3, 20)),
     "mapped": gd.MappedBlur(PSF, [None, None, np.arange(20) * 1.1]),
+    "sheared": gd.MappedBlur(
+        PSF, lambda z, y, x: (z, y + x / 4, x), inverse=lambda z, y, x: (z, y - x / 4, x)
+    ),
     "thin lens": gd.ThinLensBlur(np.linspace(40, 60, 9), 3, 0.1),
     "a user's": Shading() @ PSF,
 }

@@ -13,6 +13,7 @@ from gpudeconv.io import formats, picture, plane_folder
 from gpudeconv.io.stack import read_region
 from gpudeconv.pipeline import inputs, preview
 from gpudeconv.pipeline.executors import describe_device
+from gpudeconv.regularisers import PENALISERS
 from gpudeconv.tasks.depth.defocus import depth_from_defocus
 
 
@@ -68,6 +69,12 @@ def depth(
             help="How strongly to denoise the sharp image, as a multiple of the automatic weight."
         ),
     ] = 1,
+    image_penaliser: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help=f"How that denoising gives way to edges: {', '.join(PENALISERS)}."
+        ),
+    ] = "charbonnier",
     align: Annotated[
         bool | None,
         typer.Option(
@@ -99,6 +106,7 @@ def depth(
             channel_axis=0,
             alpha=alpha,
             denoise=denoise,
+            image_penaliser=image_penaliser,
             align=align,
             device=device,
             progress=advance,

@@ -24,7 +24,7 @@ _FLAGS = [
     *("psf", "beads", "bead_diameter", "psf_voxel_size", "refine_psf"),
     *(name for name in flags.of_groups(settings.OPTICS) if name != "vary_with_depth"),
     *("voxel_size", "background", "method", "iterations", "alpha", "contrast", "structure"),
-    *("penaliser", "robust", "device"),
+    *("penaliser", "robust", "device", "memory"),
 ]
 
 
@@ -51,6 +51,16 @@ def views(
     ] = None,
     psf_grid: Annotated[
         str | None, typer.Option(metavar="Z,Y,X", help="Estimate the PSF at so many places.")
+    ] = None,
+    blind_alpha: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Weight of the image's smoothness while a PSF is estimated."
+        ),
+    ] = None,
+    blind_beta: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Weight of that PSF's smoothness across --psf-grid."),
     ] = None,
     channel: Annotated[int, typer.Option(min=0, help="The channel to fuse, counted from 0.")] = 0,
     **typed: Any,
@@ -102,6 +112,9 @@ def views(
                 for n in numbers
             ],
             device=given.device,
+            blind_alpha=blind_alpha,
+            blind_beta=blind_beta,
+            memory=given.memory,
             callback=lambda state: advance(state.iteration / state.iterations),
         )
 

@@ -1,9 +1,11 @@
 """A short form of the parity tests, for a user's own GPU. It launches every kernel."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
+from gpudeconv.backend import Array
 from gpudeconv.methods import (
     AnisotropicRL,
     RichardsonLucy,
@@ -14,11 +16,19 @@ from gpudeconv.methods import (
 )
 from gpudeconv.methods.heavy_ball import LONG_STEP, HeavyBallRL
 from gpudeconv.psf.mapped import MappedBlur
+from gpudeconv.regularisers import Regulariser
 from gpudeconv.tasks.convolve import convolve
 from gpudeconv.tasks.deconvolve import deconvolve
 from gpudeconv.tasks.views.fusion import deconvolve_views
 
 TOLERANCE = 1e-4
+
+
+class _Ridge(Regulariser):
+    curvature = 1.0
+
+    def gradient(self, volume: Array, domain: Any) -> Array:
+        return volume
 
 
 def relative_error(result: np.ndarray, reference: np.ndarray) -> float:
@@ -39,6 +49,7 @@ def parity_errors(device: str) -> Iterator[tuple[str, float]]:
         RichardsonLucy(6, scheme="classic"),
         RichardsonLucy(6, scheme="semi-implicit"),
         RobustRL(6),
+        RobustRL(6, sweeps=2),
         RobustRL(6, scheme="classic"),
         AnisotropicRL(6),
         AnisotropicRL(4, step_size=LONG_STEP, coarse_iterations=3),
@@ -51,14 +62,17 @@ def parity_errors(device: str) -> Iterator[tuple[str, float]]:
             for where in (device, "cpu")
         ]
         ball = ", long steps" * bool(getattr(method, "step_size", None))
+        ball += ", two sweeps" * (getattr(method, "sweeps", None) == 2)
         yield f"{method.name}, {method.scheme}{ball}", relative_error(*results)
 
     maps = [np.arange(5) ** 1.2, None, 30 * np.log(np.arange(20, 55))]
     turned = np.array([[1, 0, 0, 0], [0, 0.99, 0.1, -1.2], [0, -0.1, 0.99, 0.6], [0, 0, 0, 1]])
     fixed = completed(Variational(2))
+    own = completed(RobustRL(4, regulariser=_Ridge(), step_size=2))
     others: dict[str, Callable[[str], np.ndarray]] = {
         "varying blur": lambda where: convolve(image, MappedBlur(psf, maps), device=where),
         "fitting": lambda where: deconvolve(image, psf, HeavyBallRL(6), device=where),
+        "own regulariser": lambda where: deconvolve(image, psf, own, device=where),
         "wiener": lambda where: deconvolve(image, psf, Wiener(3, alpha=0.1), device=where),
         "views": lambda where: (
             deconvolve_views([image, image], [None, turned], psf, method=fixed, device=where).image

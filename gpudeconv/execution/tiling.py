@@ -26,7 +26,7 @@ from gpudeconv.operators.measuring import widths
 Core = tuple[slice, ...]  # (z, y, x), in the image's voxels
 
 MOST_TILES = 100_000
-_ALLOCATOR_SLACK = 1.2
+ALLOCATOR_SLACK = 1.2
 _SHORT_RUN, _LONGEST_STRETCH = 120, 2.0  # iterations; and of the halo, for more of them
 _ENDLESS = 2**30  # the halo along an axis that cannot be cut
 # One tile at a time on a device: each is sized to use all its memory and threads.
@@ -177,7 +177,7 @@ def tile_bytes(
     solving = peak_bytes(backend, request.optics, request.method, (shape[0], *tile), request.dtype)
     waiting = 4 * shape[0] * (math.prod(tile) + math.prod(core) * request.optics.upsample)
     held = 4 * shape[0] * math.prod(tile) * backend.asynchronous  # its own upload
-    return int(_ALLOCATOR_SLACK * solving + waiting + held)
+    return int(ALLOCATOR_SLACK * solving + waiting + held)
 
 
 def plan(
@@ -217,7 +217,7 @@ def plan(
             f"In {size_text(budget)} the image would need {math.prod(counts):,} tiles, and the "
             f"limit is {MOST_TILES:,}. Allow more memory."
         )
-    return [list(_split(size, count)) for size, count in zip(sizes, counts, strict=True)]
+    return [list(split(size, count)) for size, count in zip(sizes, counts, strict=True)]
 
 
 def needs_of(request: Request, shape: Sequence[int]) -> tuple[int, int]:
@@ -228,7 +228,7 @@ def needs_of(request: Request, shape: Sequence[int]) -> tuple[int, int]:
     return tile_bytes(request, shape, largest, reach), math.prod(map(len, cores))
 
 
-def _split(size: int, count: int) -> Iterator[slice]:
+def split(size: int, count: int) -> Iterator[slice]:
     return (slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1)))
 
 

@@ -36,6 +36,8 @@ class AnisotropicRL(RegularisedRL):
         Gaussian smoothing before the gradient is taken, in lateral pixels.
     rho : float, optional
         Gaussian over which directions are averaged, in lateral pixels.
+    stabiliser : {"persch", "welk"}
+        As for `RobustRL`.
 
     References
     ----------

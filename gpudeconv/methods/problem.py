@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,13 @@ PEAK = 255.0
 LEAST_SENSITIVITY = 1e-3
 
 _MISSING = -1.0
+
+
+class Robustness(NamedTuple):
+    """The weight of a voxel with the deviance r: (1 + r / beta)^(-1/2)."""
+
+    beta: float
+    squared: bool = False  # (1 + (r / beta)²)^(-1/4) instead
 
 
 class Problem(ABC):
@@ -234,14 +241,14 @@ class InverseProblem(Problem):
     def empty(self) -> Array:
         return self.backend.xp.empty(self.shape, self.dtype)
 
-    def descent(self, estimate: Array, beta: float | None = None) -> Array:
-        """Minus the data term's gradient: adjoint(data / model - 1), robust if `beta` is given.
+    def descent(self, estimate: Array, robust: Robustness | None = None) -> Array:
+        """Minus the data term's gradient: adjoint(data / model - 1), weighted if `robust`.
 
         Like every result of the operator, it lasts until the operator's next call.
         """
         pointwise, xp = self.backend.pointwise, self.backend.xp
         if (
-            beta is None
+            robust is None
             and self._pattern is None
             and (fused := getattr(self.blur, "descent", None))
         ):
@@ -249,21 +256,24 @@ class InverseProblem(Problem):
         blurred = self.blur.forward(estimate)
         if self._pattern is not None:
             self.backend.enqueue(xp.add, blurred, self._pattern, blurred)
-        if beta is not None:
+        if robust is not None:
             if self._deviance is None:
                 self._deviance = xp.empty((1, *self.data.shape[1:]), self.dtype)
             self.backend.enqueue(self._deviance.fill, 0)
             pointwise(
                 "add_deviance", [self._deviance, blurred, self.data], self._level, self._floor
             )
+            if robust.squared:  # the deviance that has this weight by the other formula
+                self.backend.enqueue(xp.hypot, self._deviance, robust.beta, self._deviance)
+                self.backend.enqueue(xp.subtract, self._deviance, robust.beta, self._deviance)
         pointwise("residual", [blurred, self.data], self._level, self._floor)
-        if beta is not None:
-            pointwise("weigh", [blurred, self._deviance, self.data], beta, True)
+        if robust is not None:
+            pointwise("weigh", [blurred, self._deviance, self.data], robust.beta, True)
         return self.blur.adjoint(blurred)
 
-    def bound_descent(self, beta: float | None = None) -> Callable[[Array], Array]:
+    def bound_descent(self, robust: Robustness | None = None) -> Callable[[Array], Array]:
         """`descent`, for a loop that calls it on the same few arrays."""
-        descent = partial(self.descent, beta=beta)
+        descent = partial(self.descent, robust=robust)
         return self.backend.bound(descent) if is_bindable(self.blur) else descent
 
     def robust_sensitivity(self, out: Array, scratch: Array, beta: float) -> None:
@@ -271,10 +281,10 @@ class InverseProblem(Problem):
         self.backend.pointwise("weigh", [scratch, self._deviance, self.data], beta, False)
         self.backend.xp.maximum(self.blur.adjoint(scratch), LEAST_SENSITIVITY, out=out)
 
-    def corrected(self, estimate: Array, beta: float | None = None) -> Array:
+    def corrected(self, estimate: Array, robust: Robustness | None = None) -> Array:
         """A copy of `estimate` after one plain Richardson-Lucy step."""
         result = estimate.copy()
-        descent = self.descent(estimate, beta)
+        descent = self.descent(estimate, robust)
         self.backend.pointwise("classic_step", [result, descent, self.sensitivity])
         return result
 

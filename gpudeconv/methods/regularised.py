@@ -24,7 +24,7 @@ from gpudeconv.methods.base import (
 )
 from gpudeconv.methods.coarse import coarse_solution
 from gpudeconv.methods.heavy_ball import LONGEST_STEP, ball_weights
-from gpudeconv.methods.problem import InverseProblem
+from gpudeconv.methods.problem import InverseProblem, Robustness
 from gpudeconv.methods.richardson_lucy import SCHEMES, momenta
 from gpudeconv.regularisers import Diffusion, Regulariser, Smoother
 
@@ -62,6 +62,7 @@ class RegularisedRL(Method):
         "Iterations on binned voxels, before the rest.",
         "N",
     )
+    stabiliser: str = choice("persch", ("persch", "welk"), "Form of the robust weight")
 
     _TENSOR_VOLUMES: ClassVar[int] = 1
     # Accelerated schemes update the diffusivity once in this many steps.
@@ -84,8 +85,10 @@ class RegularisedRL(Method):
         return wanted and self.scheme == "accelerated" and self.sweeps in (None, 1)
 
     @property
-    def _beta(self) -> float | None:
-        return self.beta if self.robust else None
+    def _robustness(self) -> Robustness | None:
+        if not self.robust or self.beta is None:
+            return None
+        return Robustness(self.beta, self.stabiliser == "welk")
 
     def _completed(self) -> Self:
         # Momentum needs a sweep that damps the finest oscillation instead of flipping its sign.
@@ -111,14 +114,14 @@ class RegularisedRL(Method):
 
     def finish(self, problem: InverseProblem, estimate: Array) -> Array:
         # Smoothing sqrt(u) loses light. A plain step puts it back where the data say it was.
-        return problem.corrected(estimate, self._beta) if self._on_root else estimate
+        return problem.corrected(estimate, self._robustness) if self._on_root else estimate
 
     def _sign_splitting(self, problem: InverseProblem) -> Iterator[Array]:
         """Equation (25) of Persch 2013."""
-        xp, beta = problem.backend.xp, self._beta
+        xp, robust = problem.backend.xp, self._robustness
         estimate, diffusion = problem.image_start(), self._smoother(problem)
         divergence, sensitivity = problem.empty(), problem.sensitivity
-        if beta is not None:
+        if robust is not None:
             kept, sensitivity, weights = (
                 problem.empty(),
                 problem.empty(),
@@ -128,11 +131,11 @@ class RegularisedRL(Method):
         while True:
             diffusion.update_diffusivity(estimate, divergence)
             diffusion.divergence(divergence, estimate)
-            descent = problem.descent(estimate, beta)
-            if beta is not None:
+            descent = problem.descent(estimate, robust)
+            if robust is not None:
                 xp.copyto(kept, descent)
                 descent = kept
-                problem.robust_sensitivity(sensitivity, weights, beta)
+                problem.robust_sensitivity(sensitivity, weights, robust.beta)
             fields = [estimate, descent, sensitivity, divergence]
             problem.backend.pointwise("sign_split_step", fields, self._alpha, stiffness, weak)
             yield estimate
@@ -146,7 +149,7 @@ class RegularisedRL(Method):
         rule, tau = Rule.POISSON_ROOT if root else Rule.POSITIVE, self.tau / problem.coverage
         while True:
             diffusion.update_diffusivity(xp.sqrt(estimate, out=spare) if root else estimate, weight)
-            descent = problem.descent(estimate, self._beta)
+            descent = problem.descent(estimate, self._robustness)
             descent *= limits
             fields = [weight, source, estimate, descent]
             problem.backend.pointwise("semi_implicit_system", fields, tau, root)
@@ -171,7 +174,7 @@ class RegularisedRL(Method):
         ahead, spare, source = estimate.copy(), problem.empty(), problem.empty()
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
         for step, momentum in enumerate(momenta):
-            descent = problem.descent(ahead, self._beta)
+            descent = problem.descent(ahead, self._robustness)
             pointwise("poisson_system", [source, ahead, descent, weight], root)
             if step % lag == 0:
                 diffusion.update_diffusivity(ahead, spare)
@@ -194,7 +197,7 @@ class RegularisedRL(Method):
         source = problem.empty()
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
         for step, each in enumerate(weights):
-            descent = problem.descent(ahead, self._beta)
+            descent = problem.descent(ahead, self._robustness)
             pointwise("poisson_system", [source, ahead, descent, weight], root)
             if step % self._BALL_LAG == 0:
                 diffusion.update_diffusivity(ahead, estimate)
@@ -219,7 +222,7 @@ class RegularisedRL(Method):
         assert isinstance(diffusion, Diffusion)
         backend, root, spare = problem.backend, self._on_root, problem.empty()
         scratch = problem.empty() if memory is estimate else estimate
-        descent, update = problem.bound_descent(self._beta), diffusion.update_diffusivity
+        descent, update = problem.bound_descent(self._robustness), diffusion.update_diffusivity
         update = backend.bound(update) if diffusion.bindable else update
         rule = Rule.POISSON_ROOT if root else Rule.POISSON
         sweeps: list[Any] = [(None, None)] * 2  # the two buffers take turns

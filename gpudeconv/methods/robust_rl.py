@@ -60,6 +60,9 @@ class RobustRL(RegularisedRL):
         First take so many steps on voxels that are binned as far as the PSF allows. `grain` then
         holds for those steps alone. By default 0, but tuning chooses it, with `step_size`, for a
         large image that is oversampled. Other schemes, and several sweeps, ignore both.
+    stabiliser : {"persch", "welk"}
+        ``"welk"`` makes the robust weight ``(1 + (deviance / beta)**2) ** -0.25``, which stays near
+        1 for longer. Welk's beta is the square of ours.
 
     References
     ----------

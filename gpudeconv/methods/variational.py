@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import islice
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,12 +15,17 @@ from gpudeconv.methods import shared_settings as shared
 from gpudeconv.methods.base import (
     Method,
     Needs,
+    choice,
+    filled,
     setting,
 )
 from gpudeconv.methods.conjugate import conjugate_gradients
 from gpudeconv.methods.least_squares import Misfit
 from gpudeconv.methods.problem import InverseProblem
 from gpudeconv.regularisers import Regulariser
+
+_LEAST_GAP = 1.0  # between a start and a bound, on the scale of 255
+_FARTHEST = 0.9  # of the way to a bound, in one step
 
 
 def _interval(name: str, value: Any) -> tuple[float, float]:
@@ -46,7 +51,8 @@ class Variational(Method):
     Parameters
     ----------
     iterations : int, optional
-        How often the weights and diffusivities are updated; by default 20.
+        How often the weights and diffusivities are updated; by default 20, or 500
+        with ``scheme="multiplicative"``.
     alpha, penaliser, contrast, peak
         As for `RobustRL`.
     robust : bool, optional
@@ -59,6 +65,12 @@ class Variational(Method):
         Conjugate gradient steps in an iteration; by default 8.
     regulariser : extend.Regulariser, optional
         Your own, in place of `penaliser`.
+    scheme : {"lagged", "multiplicative"}
+        ``"lagged"`` solves a linear system in each iteration. ``"multiplicative"`` takes one
+        explicit step of the descent of [1]_, which slows down towards a bound: its equation (8), or
+        without bounds (6). It starts from the image.
+    tau : float, optional
+        The size of that step. By default half the largest that is sure to be stable.
 
     References
     ----------
@@ -84,6 +96,8 @@ class Variational(Method):
     sweeps: int | None = shared.sweeps()
     peak: float | None = shared.peak()
     regulariser: Regulariser | None = shared.regulariser()
+    scheme: str = choice("lagged", ("lagged", "multiplicative"), "How each step is taken")
+    tau: float | None = setting(None, _checks.positive, "Step size of the multiplicative scheme.")
 
     name: ClassVar[str] = "variational"
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {
@@ -95,7 +109,13 @@ class Variational(Method):
         "sweeps": 8,
     }
 
+    def _completed(self) -> Self:
+        explicit = self.scheme == "multiplicative"
+        return filled(filled(self, iterations=500) if explicit else self, **self._DEFAULTS)
+
     def steps(self, problem: InverseProblem) -> Iterator[Array]:
+        if self.scheme == "multiplicative":
+            yield from multiplicative_descent(self, problem)
         descent = LaggedDescent(self, problem)
         estimate = descent.bounded(problem.mean_start())
         while True:
@@ -103,6 +123,28 @@ class Variational(Method):
 
     def _needs(self) -> Needs:
         return Needs((9, 2, 5), signed=True, peak=self.peak)
+
+
+def multiplicative_descent(method: Any, problem: InverseProblem) -> Iterator[Array]:
+    """Equations (6) and (8) of Welk 2010, in explicit steps."""
+    xp, energy = problem.backend.xp, LaggedDescent(method, problem)
+    low, high = energy.bounds
+    # A voxel that starts on a bound could never leave it.
+    gap = min(_LEAST_GAP, (high - low) / 4)
+    estimate = xp.clip(energy.misfit.start(), low + gap, high - gap)
+    while True:
+        descent, _ = energy.descent(estimate)
+        below, above = estimate - low, high - estimate
+        if math.isfinite(high - low):
+            speed = below * above / (high - low)
+        else:
+            speed = below if math.isfinite(low) else above if math.isfinite(high) else None
+        tau = method.tau
+        if tau is None:
+            tau = 1 / energy.stiffness() / (1 if speed is None else speed.max())
+        descent *= tau if speed is None else tau * speed
+        estimate += xp.clip(descent, -_FARTHEST * below, _FARTHEST * above)
+        yield estimate
 
 
 class LaggedDescent:
@@ -124,9 +166,17 @@ class LaggedDescent:
     def bounded(self, estimate: Array) -> Array:
         return self._xp.clip(estimate, self._low, self._high, out=estimate)
 
-    def improved(self, estimate: Array) -> Array:
-        """In place."""
-        problem, xp, alpha = self._problem, self._xp, self._settings.alpha
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self._low, self._high
+
+    def stiffness(self) -> Array:
+        """A bound on the energy's curvature, on the device."""
+        return self._problem.sensitivity.max() + self._settings.alpha * self._diffusion.largest_rate
+
+    def descent(self, estimate: Array) -> tuple[Array, Array]:
+        """Minus half the energy's gradient, as a new field, and the data's weights."""
+        problem, xp = self._problem, self._xp
         residual, weights = self.misfit.residual(estimate), self.misfit.recorded
         if self._settings.robust:
             squares = (residual * residual).sum(axis=0, keepdims=True)
@@ -134,10 +184,14 @@ class LaggedDescent:
         descent = problem.empty()
         self._diffusion.update_diffusivity(estimate, descent)
         self._diffusion.divergence(descent, estimate)
-        descent *= alpha
+        descent *= self._settings.alpha
         descent += problem.blur.adjoint(weights * residual)
-        del residual
+        return descent, weights
 
+    def improved(self, estimate: Array) -> Array:
+        """In place."""
+        problem, xp, alpha = self._problem, self._xp, self._settings.alpha
+        descent, weights = self.descent(estimate)
         free = ((estimate > self._low) | (descent > 0)) & ((estimate < self._high) | (descent < 0))
         weight = problem.blur.adjoint(weights) if self._settings.robust else problem.sensitivity
         inverse = free / (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.operators import Blur, UniformBlur
 from gpudeconv.operators.mapped import CoordinateBlur
+from gpudeconv.psf import coordinates
 from gpudeconv.psf.base import PSF
 from gpudeconv.psf.shapes import PROFILES, defocused, reach_of
 from gpudeconv.psf.varying import VaryingPSF, check_axes, monotonic
@@ -22,19 +24,28 @@ class MappedBlur(VaryingPSF):
     """A shift-variant blur that is a convolution in coordinates of your own.
 
     ``image[s]`` is the sum over t of ``psf(maps(s) - source_maps(t)) * object[t]``, with the PSF
-    interpolated linearly: the generalised convolution theorem [1]_. Along a mapped axis, nothing
-    lies outside the image.
+    interpolated linearly: the generalised convolution theorem [1]_. Give a map for each axis, along
+    which nothing then lies outside the image; or one function of all coordinates, with its inverse.
+    `spin` and `zoom` make two blurs of that second kind.
 
     Parameters
     ----------
     psf : array or gpudeconv.psf.PSF
         The blur in the mapped coordinates. Sample it finely enough for linear interpolation.
-    maps : sequence
+    maps : sequence or callable
         For each axis, the coordinate of each of the image's samples in voxels of `psf`, rising or
-        falling; or None to leave that axis as it is.
+        falling; or None to leave that axis as it is. Or a function that takes arrays of (z,) y and
+        x in the image's voxels, and returns the mapped coordinates in voxels of `psf`. Those voxels
+        should nowhere be larger than the image's.
     source_maps : sequence, optional
         For each axis, the coordinate of each of the object's samples in voxels of `psf`, or None.
         By default `maps`.
+    inverse : callable, optional
+        With a function for `maps`: from mapped coordinates to the object's (z,) y and x. An angle
+        needs no special care, since its inverse wraps around by itself.
+    jacobian : bool
+        With a function for `maps`. False leaves out the sources' density in the mapped
+        coordinates, so that an even object gives an even image, as motion does.
 
     Raises
     ------
@@ -64,14 +75,77 @@ class MappedBlur(VaryingPSF):
     def __init__(
         self,
         psf: ArrayLike,
-        maps: Sequence[ArrayLike | None],
+        maps: Sequence[ArrayLike | None] | coordinates.Map,
         source_maps: Sequence[ArrayLike | None] | None = None,
+        *,
+        inverse: coordinates.Map | None = None,
+        jacobian: bool = True,
     ) -> None:
         self.psf = psf if isinstance(psf, PSF) else PSF(psf)
+        self.inverse, self.jacobian = inverse, _checks.flag("jacobian", jacobian)
+        self.maps: Any = maps
+        if callable(maps):
+            if not callable(inverse) or source_maps is not None:
+                raise ArgumentError("A function for maps needs one for inverse, not source_maps.")
+            return
+        if inverse is not None or not jacobian:
+            raise ArgumentError("inverse and jacobian are for maps that are given as a function.")
         self.maps = self._checked("maps", maps)
         self.source_maps = self._checked(
             "source_maps", maps if source_maps is None else source_maps
         )
+
+    @classmethod
+    def spin(
+        cls, shape: Sequence[int], degrees: float, centre: Sequence[float] | None = None
+    ) -> Self:
+        """The blur of an image that turned evenly during the exposure.
+
+        Parameters
+        ----------
+        shape : (int, int)
+            The image's.
+        degrees : float
+            The whole turn, up to 360. The object is the one at the middle of the exposure.
+        centre : (float, float), optional
+            The axis of rotation, as y and x. By default the middle of the image.
+
+        Returns
+        -------
+        MappedBlur
+            In polar coordinates.
+        """
+        if _checks.positive("degrees", degrees) > 360:
+            raise ArgumentError(f"degrees must be at most 360, not {degrees}.")
+        polar = _polar(shape, centre, False)
+        taps = coordinates.box(math.radians(degrees) * polar.per_radian)[None]
+        return cls(taps, polar.maps, inverse=polar.inverse, jacobian=False)
+
+    @classmethod
+    def zoom(
+        cls, shape: Sequence[int], factor: float, centre: Sequence[float] | None = None
+    ) -> Self:
+        """The blur of an image whose magnification grew at an even rate during the exposure.
+
+        Parameters
+        ----------
+        shape : (int, int)
+            The image's.
+        factor : float
+            The last magnification over the first, up to 4. The object has their geometric mean.
+        centre : (float, float), optional
+            The point that stays in place, as y and x. By default the middle of the image.
+
+        Returns
+        -------
+        MappedBlur
+            In log-polar coordinates.
+        """
+        if not 0 < (growth := abs(math.log(_checks.positive("factor", factor)))) <= math.log(4):
+            raise ArgumentError(f"factor must lie between 0.25 and 4, and not be 1: {factor}.")
+        polar = _polar(shape, centre, True)
+        taps = coordinates.box(growth * polar.per_radius)[:, None]
+        return cls(taps, polar.maps, inverse=polar.inverse, jacobian=False)
 
     def __repr__(self) -> str:
         return f"MappedBlur(shape={self.psf.shape})"
@@ -85,6 +159,9 @@ class MappedBlur(VaryingPSF):
         self, shape: tuple[int, ...], voxel_size: tuple[float, ...], upsample: int, boundary: str
     ) -> Blur:
         check_axes("The PSF", self.psf.ndim, shape)
+        if self.inverse is not None:
+            functions = self.maps, self.inverse, self.jacobian
+            return coordinates.sampled(self.psf.data, *functions, shape, boundary)
         maps, steps = {}, np.ones(len(shape))
         for axis, pair in enumerate(zip(self.maps, self.source_maps, strict=True)):
             if pair[0] is None and pair[1] is None:
@@ -104,6 +181,15 @@ class MappedBlur(VaryingPSF):
         typical = PSF(self.psf.data, unit).resample((steps * fine).tolist()).data
         typical, taps = (kernel.reshape(-1, *kernel.shape[-2:]) for kernel in (typical, taps))
         return CoordinateBlur(typical, taps, maps) if maps else UniformBlur(taps)
+
+
+def _polar(shape: Any, centre: Any, logarithmic: bool) -> coordinates.Polar:
+    sizes = [_checks.integer("shape", size) for size in shape] if np.iterable(shape) else []
+    centre = [(size - 1) / 2 for size in sizes] if centre is None else centre
+    if len(sizes) != 2 or np.shape(centre) != (2,):
+        raise ArgumentError("shape and centre must each hold two numbers, for y and x.")
+    centre = [_checks.finite("centre", place) for place in centre]
+    return coordinates.Polar.covering(sizes, centre, logarithmic)
 
 
 class ThinLensBlur(VaryingPSF):

@@ -29,6 +29,7 @@ class IsotropicDiffusion(Diffusion):
         self._penaliser, self._contrast = PENALISERS[penaliser], contrast
         widths = [sigma / step for step in grid.spacing]
         self._inner = gaussian_filters(backend, widths, like.dtype) if sigma else []
+        self.bindable = not self._inner
 
     @property
     def largest_rate(self) -> float:
@@ -42,7 +43,6 @@ class IsotropicDiffusion(Diffusion):
         sizes = zip(self.grid.inverse_spacing, tensor.shape[1:], strict=True)
         rate = sum(2 * k * k for k, size in sizes if size > 1)
         return rate * smoothed(backend, tensor, [taps] * 3, self.grid)
-        self.bindable = not self._inner
 
     def update_diffusivity(self, field: Array, scratch: Array) -> None:
         if self._inner:

@@ -42,7 +42,7 @@ def test_richardson_lucy(device, scheme, boundary):
     assert relative_error(result.ravel(), u) < 1e-10
 
 
-@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("robust", [False, "persch", "welk"])
 @pytest.mark.parametrize(
     "penaliser", ["tikhonov", "charbonnier", "total-variation", "perona-malik"]
 )
@@ -51,7 +51,8 @@ def test_welks_scheme_with_coupled_channels(device, blur, penaliser, robust):
     f = u = image.reshape(2, -1).T
     for _ in range(4):
         model = blur @ u
-        weight = 1 / np.sqrt(1 + robust * kl_div(f, model).sum(axis=1, keepdims=True) / 2)
+        deviance = bool(robust) * kl_div(f, model).sum(axis=1, keepdims=True)
+        weight = (1 + deviance**2 / 4) ** -0.25 if robust == "welk" else (1 + deviance / 2) ** -0.5
         energy = sum(oracles.gradient_energy(c.reshape(SHAPE), VOXEL, False) for c in u.T)
         diffusivity = oracles.diffusivity(energy, penaliser, 4)
         pull = 0.0001 * oracles.stencil_matrix(diffusivity[None], VOXEL, False) @ u
@@ -60,8 +61,10 @@ def test_welks_scheme_with_coupled_channels(device, blur, penaliser, robust):
             * (blur.T @ (weight * f / model) + pull.clip(0))
             / (blur.T @ weight - pull.clip(None, 0))
         )
-    settings = {"alpha": 0.0001, "contrast": 4, "robust": robust, "beta": 2, "peak": 255}
-    method = gd.RobustRL(4, scheme="classic", penaliser=penaliser, **settings)
+    settings = {"alpha": 0.0001, "contrast": 4, "robust": bool(robust), "beta": 2, "peak": 255}
+    method = gd.RobustRL(
+        4, scheme="classic", penaliser=penaliser, stabiliser=robust or "persch", **settings
+    )
     result = restore(method, image, channel_axis=0, device=device)
     assert relative_error(result.reshape(2, -1).T, u) < 1e-10
 

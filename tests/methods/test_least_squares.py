@@ -1,5 +1,8 @@
 """The variational, linear and Rao methods against dense matrices and closed forms."""
 
+import math
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
@@ -8,8 +11,10 @@ import gpudeconv as gd
 from gpudeconv.backend import get_backend
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.methods.rao.derivatives import filter_of, powers_up_to
+from gpudeconv.methods.rao.filtering import Filter
 from gpudeconv.methods.rao.moments import Moments
-from tests import scenes
+from gpudeconv.methods.rao.transforms import MultiInterval, SingleInterval
+from tests import oracles, scenes
 from tests.oracles import relative_error
 
 SHAPE, PSF = (9, 11), scenes.lopsided_psf((4, 5))
@@ -93,6 +98,106 @@ def test_variational_finds_the_minimum_of_its_energy(robust, bounds):
     limits, brief = optimize.Bounds(low, high), {"maxiter": 10}
     polished = optimize.minimize(energy, result, method="L-BFGS-B", bounds=limits, options=brief)
     assert polished.fun > energy(result) * (1 - 1e-4)
+
+
+@pytest.mark.parametrize("bounds", [None, (-60, None), (-60, 400), (None, 400)])
+@pytest.mark.parametrize("penaliser", ["charbonnier", "perona-malik"])
+def test_the_multiplicative_descent_is_its_equation(device, penaliser, bounds):
+    low, high = bounds or (None, None)
+    f, u, tau = IMAGE.ravel(), IMAGE.ravel().copy(), 0.5 if bounds is None else 0.002
+    for _ in range(5):
+        residual = f - H @ u
+        energy = oracles.gradient_energy(u.reshape(1, *SHAPE), (1, 1, 1), False)
+        diffusivity = oracles.diffusivity(energy, penaliser, 4)[None]
+        descent = H.T @ (residual / np.sqrt(1 + residual**2 / 30))
+        descent += 0.05 * oracles.stencil_matrix(diffusivity, (1, 1, 1), False) @ u
+        speed = (u - low if low else 1) * (high - u if high else 1)
+        u = u + tau * descent * speed / (high - low if low and high else 1)
+    settings = {"alpha": 0.05, "contrast": 4, "robust": True, "beta": 30, "peak": 255, "tau": tau}
+    method = gd.Variational(
+        5, scheme="multiplicative", penaliser=penaliser, bounds=bounds, **settings
+    )
+    result = gd.deconvolve(IMAGE, PSF, method, device=device, **EXACT).ravel()
+    assert relative_error(result, u) < 1e-6 < 1e-3 * relative_error(u, f)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None), (-5, 60)])
+def test_both_variational_schemes_reach_one_convex_minimum(bounds):
+    settings = {"alpha": 0.05, "contrast": 40, "robust": False, "peak": 255, "bounds": bounds}
+    lagged = gd.deconvolve(IMAGE, PSF, gd.Variational(100, **settings), **EXACT)
+    method = gd.Variational(4000, scheme="multiplicative", **settings)
+    explicit = gd.deconvolve(IMAGE, PSF, method, **EXACT)
+    assert method.bounds[0] <= explicit.min() <= explicit.max() <= method.bounds[1]
+    assert relative_error(explicit, lagged) < 0.01
+
+
+@pytest.mark.parametrize("options", [{"alpha": 0.1}, {"rank": 8}, {"alpha": 0.05, "rank": 9}])
+def test_raos_regularised_system_against_a_dense_one(device, options):
+    """Of one PSF, in which derivative q of the object enters derivative p by the moment q - p."""
+    psf, image = scenes.lopsided_psf((5, 7)), ndimage.gaussian_filter(scenes.textured((30, 32)), 2)
+    powers = powers_up_to(3, [False, True, True])
+    y, x = np.ogrid[2:-3:-1, 3:-4:-1]
+    system = np.zeros((10, 10))
+    for (i, p), (j, q) in product(enumerate(powers), repeat=2):
+        _, m, n = np.subtract(q, p)
+        if min(m, n) >= 0:
+            system[i, j] = (psf * y**m * x**n).sum() / math.factorial(m) / math.factorial(n)
+    left, singular, right = np.linalg.svd(system)
+    rank, alpha = options.get("rank", 10), options.get("alpha", 0)
+    kept = left[:, :rank] * singular[:rank] @ right[:rank]
+    row = np.linalg.pinv(np.vstack([kept, alpha * np.eye(10)]), 1e-12)[0, :10]
+    filters = (filter_of("cubic", power, [False, True, True])[0] for power in powers[1:])
+    expected = np.tensordot(row, [image, *(ndimage.convolve(image, taps) for taps in filters)], 1)
+
+    backend = get_backend(device)
+    optics = Instrument.of(psf, image.shape, "mirror")
+    frame = optics.frame((1, 1, *image.shape), np.dtype(float))
+    with backend.active():
+        moments = Moments(backend, optics.blur, frame, 3)
+        single = SingleInterval(backend, moments, frame, "cubic", Filter(alpha, rank))
+        result = backend.to_host(single.inverse()(backend.asarray(image[None, None])))
+    assert relative_error(result[0, 0], expected) < 1e-9
+
+
+def test_a_varying_system_is_filtered_pixel_by_pixel():
+    waves = 3 + np.sin(np.arange(70) / 6) * np.cos(np.arange(40)[:, None] / 7)
+    blur = gd.DefocusBlur(np.linspace(1, 2, 70))
+    plain, faint, strong = (
+        gd.deconvolve(gd.convolve(waves, blur), blur, gd.RaoTransform(variant="multi", alpha=alpha))
+        for alpha in (0, 1e-5, 0.5)
+    )
+    assert relative_error(faint, plain) < 1e-5 < 0.1 * relative_error(strong, plain)
+
+
+@pytest.mark.parametrize("intervals", [1, 3, 5, 7])
+def test_any_number_of_intervals_blurs_a_cubic_exactly(intervals):
+    y, x = np.mgrid[:70, :74] / 30
+    psf, cubic = gd.psf.gaussian((3, 4)).data, y**3 - x * x * y + x
+    psf = psf * 1.05 ** np.arange(psf.shape[1])
+    optics, backend = Instrument.of(psf, cubic.shape, "mirror"), get_backend("cpu")
+    frame = optics.frame((1, 1, *cubic.shape), np.dtype(float))
+    moments = Moments(backend, optics.blur, frame, 3)
+    result = MultiInterval(backend, moments, frame, "cubic", 1, intervals)(cubic[None, None])
+    expected, inner = ndimage.convolve(cubic, psf / psf.sum()), np.s_[22:-22, 22:-22]
+    assert relative_error(result[0, 0][inner], expected[inner]) < 1e-6
+
+
+def test_more_intervals_follow_a_wider_blur():
+    y, x = np.ogrid[:150, :150]
+    waves, psf, inner = (
+        3 + np.sin(y / 5) * np.cos(x / 6),
+        gd.psf.gaussian(10),
+        np.s_[55:-55, 55:-55],
+    )
+    optics, backend = Instrument.of(psf, waves.shape, "mirror"), get_backend("cpu")
+    frame, image = (
+        optics.frame((1, 1, 150, 150), np.dtype(float)),
+        ndimage.convolve(waves, psf.data),
+    )
+    moments = Moments(backend, optics.blur, frame, 3)
+    blurs = (MultiInterval(backend, moments, frame, "cubic", 1, count) for count in (1, 3, 7))
+    errors = [abs(blur(waves[None, None])[0, 0] - image)[inner].max() for blur in blurs]
+    assert errors[0] > errors[1] > errors[2]
 
 
 @pytest.mark.parametrize("kind", ["smooth", "cubic"])
@@ -185,6 +290,8 @@ def test_each_improves_a_noisy_picture_with_no_settings(name, rng):
         (lambda: gd.Landweber(tau=2), "diverges"),
         (lambda: gd.RaoTransform(order=4), "2 or 3"),
         (lambda: gd.RaoTransform(stride=3), "variant='multi'"),
+        (lambda: gd.RaoTransform(variant="multi", intervals=4), "1, 3, 5"),
+        (lambda: gd.RaoTransform(alpha=0.1), "variant='single'"),
         (
             lambda: gd.deconvolve(np.ones((4, 9, 9)), np.ones((3, 3, 3)), "rao", upsample=2),
             "upsample",

@@ -7,6 +7,8 @@ from gpudeconv.backend import get_backend
 from gpudeconv.operators.focal import FocalStack
 from gpudeconv.tasks.depth.alignment import frame_matrices
 from gpudeconv.tasks.depth.energy import DataTerm
+from gpudeconv.tasks.depth.minimise import _Level
+from tests import oracles
 from tests.oracles import relative_error
 
 
@@ -127,3 +129,28 @@ def test_a_blank_stack_and_bad_ones():
     ]:
         with pytest.raises(gd.Error, match=cause):
             gd.depth_from_defocus(stack)
+
+
+@pytest.mark.parametrize("penaliser", ["tikhonov", "total-variation", "perona-malik"])
+def test_the_images_step_solves_its_dense_system(penaliser, rng):
+    image, descent = 20 + 10 * rng.random((1, 9, 11)), rng.normal(size=(1, 9, 11))
+    level = _Level(get_backend("cpu"), image[:, None], None, 1)
+    energy = oracles.gradient_energy(image, (1, 1, 1), False)
+    diffusion = oracles.stencil_matrix(
+        oracles.diffusivity(energy, penaliser, 2)[None], (1, 1, 1), False
+    )
+    system = np.diag((3 - descent / image).ravel()) - 0.7 * diffusion.toarray()
+    result = level._stepped(image, descent, 3.0, 0.7, penaliser, 2, 200)
+    assert relative_error(result.ravel(), np.linalg.solve(system, 3 * image.ravel())) < 1e-9
+
+
+def test_the_images_penaliser_decides_what_becomes_of_an_edge(rng):
+    image = np.where(np.arange(48) < 24, 40.0, 200.0) + 20 * rng.random((48, 48))
+    stack = gd.simulate_defocus(image, 2, 5, blur_per_plane=0.7) + rng.normal(0, 20, (5, 48, 48))
+    quadratic, saturating = (
+        gd.depth_from_defocus(stack, blur_per_plane=0.7, image_penaliser=name).image
+        for name in ("tikhonov", "charbonnier")
+    )
+    assert np.mean(saturating[:, 24] - saturating[:, 23]) > 1.5 * np.mean(
+        quadratic[:, 24] - quadratic[:, 23]
+    )

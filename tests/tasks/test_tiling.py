@@ -120,7 +120,7 @@ def test_a_transform_that_is_too_large_for_cufft_is_tiled_too(ledger, monkeypatc
 
     def limited(ledger, a, shape, **keywords):
         if shape[-1] > 200:
-            raise simulation.CuFFTError("CUFFT_INVALID_SIZE")
+            raise simulation.CuFFTError(8)
         return plan(ledger, a, shape, **keywords)
 
     monkeypatch.setattr(simulation, "Plan", limited)

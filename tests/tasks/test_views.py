@@ -6,8 +6,8 @@ import gpudeconv as gd
 from gpudeconv.backend import get_backend
 from gpudeconv.diagnostics import phantoms
 from gpudeconv.execution.instrument import Instrument
-from gpudeconv.tasks.views import placing, psf_step
-from tests import scenes
+from gpudeconv.tasks.views import blind, placing, psf_step
+from tests import oracles, scenes
 from tests.oracles import relative_error
 
 BAR, HOOK = np.ones((1, 5)) / 5, np.array([[0, 0, 1], [3, 4, 2], [0, 0, 0]]) / 10
@@ -80,6 +80,74 @@ def test_an_unknown_psf_is_found_and_stays_in_place(psf, rng):
     found = gd.deconvolve_views(views, matrices, psf_shape=(7, 7), method=FIXED)
     assert abs(found.psf.data - np.pad(psf, ((7 - np.array(psf.shape)) // 2)[:, None])).sum() < 0.2
     assert error(found.image, truth) < 0.25 * error(views[0], truth)
+
+
+@pytest.mark.parametrize("cell", [1, 2])
+def test_fine_texture_is_neither_noise_nor_blur(cell, rng):
+    truth = np.kron(255 * rng.random((60 // cell,) * 2), np.ones((cell, cell)))
+    matrices = [np.eye(3), turn(90, truth.shape)]
+    views = [seen(truth, m, BAR) + rng.normal(0, 0.4, truth.shape) for m in matrices]
+    found = gd.deconvolve_views(views, matrices, psf_shape=(7, 7))
+    assert abs(found.psf.data[3, 1:-1] - 0.2).max() < 0.01
+    assert np.sum((found.image - truth) ** 2) < 0.01 * np.sum(truth**2)
+
+
+def test_beta_weighs_the_psfs_gradient_across_the_image(rng):
+    """The step's quadratic problem, solved densely where no tap reaches 0."""
+    taps, nodes = (1, 1, 3), [np.zeros(1), np.zeros(1), np.linspace(0, 59, 4)]
+    evidence = psf_step.PsfGradient(get_backend("cpu"), nodes, taps)
+    sharp, residual = rng.normal(size=(1, 40, 62)), rng.normal(size=(1, 40, 60))
+    evidence.add(sharp, residual, np.ones(residual.shape), (0, 0, 0))
+    start = np.full((1, 1, 4, *taps), 1 / 3)
+    result = psf_step.improved(start, evidence, np.zeros((0, 3)), np.zeros(0), beta=200)
+
+    lags = np.subtract.outer(range(3), range(3)) + 2
+    shares = evidence.detail.ravel() / evidence.detail.sum()
+    slopes = np.diff(np.eye(4), axis=0) / (59 / 3)
+    hessian = np.kron(np.diag(shares), evidence.correlation.ravel()[lags])
+    hessian += 2 * 200 * (2400 / 4) * np.kron(slopes.T @ slopes, np.eye(3))
+    sums = np.kron(np.eye(4), np.ones((1, 3)))
+    system = np.block([[hessian, sums.T], [sums, np.zeros((4, 4))]])
+    change = np.linalg.solve(system, np.append(evidence.descent, np.zeros(4)))[:12]
+    assert relative_error((result - start).ravel(), change) < 1e-3
+
+
+def test_alpha_weighs_the_images_total_variation(monkeypatch):
+    """Half the squared misfit, as in (6.2), and alpha times the variation are least together."""
+    truth, matrices, steps = pattern((16, 16)), [np.eye(3), turn(90, (16, 16))], []
+    views, given = [seen(truth, m, BAR) for m in matrices], blind._Alternation._image_step
+
+    def watched(self, psfs, nodes, alpha):
+        if not steps and self._hides:
+            for _ in range(100):
+                blur, descent = given(self, psfs, nodes, alpha)
+            steps.append((blur, descent.misfit, self._estimate.copy()))
+        return given(self, psfs, nodes, alpha)
+
+    monkeypatch.setattr(blind._Alternation, "_image_step", watched)
+    options = {"refine_psf": True, "blind_alpha": 1.5, "method": FIXED, "dtype": float}
+    gd.deconvolve_views(views, matrices, BAR, **options)
+    _, misfit, least = steps[0]
+
+    def energy(scale):
+        image = least.mean() + scale * (least - least.mean())
+        variation = np.sqrt(oracles.gradient_energy(image[0], (1, 1, 1), False) + 1).sum()
+        return np.sum(misfit.residual(image) ** 2) / 2 + 1.5 * variation
+
+    assert energy(0.998) > energy(1) < energy(1.002)
+
+
+@pytest.mark.parametrize("method", [FIXED, gd.RichardsonLucy(15)], ids=scenes.label)
+def test_blocks_agree_with_the_whole(method):
+    truth, matrices = pattern((130, 150)), [np.eye(3), turn(35, (130, 150), (3, -2))]
+    views, states = [seen(truth, matrix, BAR) for matrix in matrices], []
+    whole = gd.deconvolve_views(views, matrices, BAR, method=method, device="cpu").image
+    options = {"method": method, "device": "cpu", "callback": states.append}
+    blocks = gd.deconvolve_views(views, matrices, BAR, memory=2_000_000, **options).image
+    assert states[-1].iteration == states[-1].iterations >= 4 * method.iterations
+    assert relative_error(blocks, whole) < (0.03 if method is FIXED else 0.01)
+    with pytest.raises(gd.OutOfMemoryError, match="smallest useful block"):
+        gd.deconvolve_views(views, matrices, BAR, memory=10_000, **options)
 
 
 def test_a_psf_that_changes_is_followed():

@@ -16,6 +16,7 @@ from gpudeconv.methods.intensities import noise_deviation
 from gpudeconv.methods.least_squares import Misfit
 from gpudeconv.methods.problem import InverseProblem
 from gpudeconv.methods.rao.derivatives import FILTERS
+from gpudeconv.methods.rao.filtering import Filter
 from gpudeconv.methods.rao.moments import Moments
 from gpudeconv.methods.rao.transforms import Extrapolation, MultiInterval, SingleInterval
 from gpudeconv.operators import Frame
@@ -30,6 +31,12 @@ _LANDWEBER_STEP = 0.5
 def _order(name: str, value: Any) -> int:
     if _checks.integer(name, value) not in (2, 3):
         raise ArgumentError(f"{name} must be 2 or 3, not {value}.")
+    return int(value)
+
+
+def _odd(name: str, value: Any) -> int:
+    if _checks.integer(name, value) not in range(1, 10, 2):
+        raise ArgumentError(f"{name} must be 1, 3, 5, 7 or 9, not {value}.")
     return int(value)
 
 
@@ -54,6 +61,14 @@ class RaoTransform(Method):
         Gaussian smoothing of the image first, in pixels. By default from its noise.
     stride : int
         For ``"multi"``: solve only at the centres of blocks of this side, and extrapolate.
+    intervals : int
+        For ``"multi"``: into how many the PSF is cut along each axis. More suit a wider blur.
+    alpha : float
+        For ``"single"`` and ``"multi"``: Tikhonov regularisation of each pixel's system, whose
+        singular values s get the factor ``s**2 / (s**2 + alpha**2)``. [1]_ uses 0.1.
+    rank : int, optional
+        For the same two: keep only so many singular values (truncated SVD). At order 3 an image
+        has 10, and a stack 20.
 
     References
     ----------
@@ -79,6 +94,9 @@ class RaoTransform(Method):
         None, _checks.non_negative, "Gaussian smoothing before derivatives are taken.", "PIXELS"
     )
     stride: int = setting(1, _checks.integer, "Solve every Nth pixel, and extrapolate.", "N")
+    intervals: int = setting(3, _odd, "Intervals an axis, for the variant multi.", "N")
+    alpha: float = setting(0.0, _checks.non_negative, "Weight of the regulariser.")
+    rank: int | None = setting(None, _checks.integer, "Singular values to keep at a pixel.", "N")
 
     name: ClassVar[str] = "rao"
     _DEFAULTS: ClassVar[Mapping[str, Any]] = {"iterations": 12}
@@ -87,6 +105,10 @@ class RaoTransform(Method):
         super().__post_init__()
         if self.stride > 1 and self.variant != "multi":
             raise ArgumentError(f"stride={self.stride} needs variant='multi'.")
+        if self.intervals != 3 and self.variant != "multi":
+            raise ArgumentError(f"intervals={self.intervals} needs variant='multi'.")
+        if (self.alpha or self.rank) and self.variant not in ("single", "multi"):
+            raise ArgumentError("alpha and rank need variant='single' or 'multi'.")
 
     def steps(self, problem: InverseProblem) -> Iterator[Array]:
         backend, misfit = problem.backend, Misfit(problem)
@@ -116,11 +138,12 @@ class RaoTransform(Method):
     ) -> Callable[[Array], Array]:
         """What to add to an estimate."""
         backend, kind = problem.backend, self.derivatives
-        single = SingleInterval(backend, moments, frame, kind)
+        filtered = Filter(self.alpha, self.rank) if self.alpha or self.rank else None
+        single = SingleInterval(backend, moments, frame, kind, filtered)
         if self.variant == "single":
             return lambda estimate: single.inverse()(image) - estimate
         if self.variant == "multi":
-            multi = MultiInterval(backend, moments, frame, kind, self.stride)
+            multi = MultiInterval(backend, moments, frame, kind, self.stride, self.intervals)
             inverse: Callable[[Array], Array] = (
                 Extrapolation(backend, single.inverse_row(), multi, frame)
                 if self.stride > 1
@@ -154,8 +177,9 @@ class RaoTransform(Method):
         return smoothed(problem.backend, image, filters, problem.grid)
 
     def _needs(self) -> Needs:
-        # As for a stack, which has 20 derivatives and 27 intervals.
-        return Needs((2, 0, 110 + 540 // self.stride**2 * (self.variant == "multi")), signed=True)
+        # As for a stack, which has 20 derivatives.
+        maps = 20 * self.intervals**3 // self.stride**2 * (self.variant == "multi")
+        return Needs((2, 0, 110 + maps), signed=True)
 
 
 def _fit(problem: InverseProblem, misfit: Misfit, moments: Moments) -> Callable[[Array], float]:

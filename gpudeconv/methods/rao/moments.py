@@ -56,14 +56,16 @@ class Moments:
         factors = {power: _defocus_moment(mixture.profile, power) for power in self._needed}
         return {p: factor * sizes ** sum(p) for p, factor in factors.items() if factor}
 
-    def partial(self, centre: Sequence[int], widths: Sequence[int]) -> dict[Power, Array]:
-        """Of one of up to three intervals an axis, about its centre, and for the sources there.
+    def partial(
+        self, centre: Sequence[int], widths: Sequence[int], side: int = 0
+    ) -> dict[Power, Array]:
+        """Of one of 2 `side` + 1 intervals an axis, about its centre, and for the sources there.
 
         The outer intervals reach to the PSF's end. A width of 0 stands for the whole axis.
         """
         terms = []
         for offsets, middle, width in zip(self._offsets, centre, widths, strict=True):
-            inside = np.clip(np.rint(offsets / width), -1, 1) * width == middle if width else True
+            inside = np.clip(np.rint(offsets / (width or 1)), -side, side) * width == middle
             exponents = np.arange(sum(self._needed[-1]) + 1)[:, None]
             terms.append(inside * (middle - offsets) ** exponents)
         kernels, weights = self._blur.kernel[None], np.ones((1, 1, 1, 1))

@@ -11,16 +11,25 @@ import numpy as np
 from gpudeconv.backend import Array, Backend
 from gpudeconv.backend.geometry import fold
 from gpudeconv.methods.rao.derivatives import Derivatives, Power, factorial
+from gpudeconv.methods.rao.filtering import Filter, filtered_row
 from gpudeconv.methods.rao.moments import Moments, raised
 from gpudeconv.operators import Frame
 
-_WIDTH = 1.75  # of an interval, in standard deviations: 7 pixels for 4, as in Sastry 2011
+_SPAN = 5.25  # of all intervals, in standard deviations: 3 × 7 pixels for 4, as in Sastry 2011
 
 
 class SingleInterval:
     """One Taylor series for the whole PSF."""
 
-    def __init__(self, backend: Backend, moments: Moments, frame: Frame, kind: str) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        moments: Moments,
+        frame: Frame,
+        kind: str,
+        filtered: Filter | None = None,
+    ) -> None:
+        self._filter = filtered
         self._backend, self._moments, self._frame, self._kind = backend, moments, frame, kind
         self._maps = moments.whole()
         self.coefficients = moments.coefficients(self._maps)
@@ -36,6 +45,8 @@ class SingleInterval:
 
     def inverse_row(self) -> dict[Power, Any]:
         """The first row of the inverse of (2.31), which is triangular by order."""
+        if self._filter is not None:
+            return self._filtered_row(self._filter)
         row: dict[Power, Any] = {(0, 0, 0): 1 / self.own}
         for unknown in self._moments.powers[1:]:
             terms = (
@@ -48,6 +59,17 @@ class SingleInterval:
             if not isinstance(total, int):
                 row[unknown] = -total / self.own
         return row
+
+    def _filtered_row(self, filtered: Filter) -> dict[Power, Any]:
+        backend, powers = self._backend, self._moments.powers
+        entries = {}
+        for (i, equation), (j, unknown) in product(enumerate(powers), repeat=2):
+            if i == j or sum(equation) < sum(unknown):
+                entry = self.own if i == j else self._entry(equation, unknown)
+                if not isinstance(entry, int):
+                    entries[i, j] = backend.to_host(entry)
+        row = filtered_row(entries, len(powers), filtered).astype(self._frame.dtype)
+        return {power: backend.asarray(weights) for power, weights in zip(powers, row, strict=True)}
 
     def _series(self, terms: dict[Power, Any]) -> "Series":
         terms = {power: term for power, term in terms.items() if not isinstance(term, int)}
@@ -77,29 +99,36 @@ class Series:
 
 
 class MultiInterval:
-    """A Taylor series for each of three intervals an axis: equation (3.29).
+    """A Taylor series for each of `intervals` an axis: equation (3.29).
 
     With a `stride`, it is evaluated at the centres of blocks of that side alone.
     """
 
     def __init__(
-        self, backend: Backend, moments: Moments, frame: Frame, kind: str, stride: int
+        self,
+        backend: Backend,
+        moments: Moments,
+        frame: Frame,
+        kind: str,
+        stride: int,
+        intervals: int,
     ) -> None:
         self._backend, self._frame = backend, frame
         self.steps = [stride if used else 1 for used in moments.active]
         sizes = zip(frame.shape[1:], self.steps, strict=True)
         self.centres = tuple(slice(min(step // 2, size - 1), size, step) for size, step in sizes)
-        self._widths = [
-            max(2 * round((_WIDTH * spread - 1) / 2) + 1, 1) * used
+        widths = [
+            max(2 * round((_SPAN / intervals * spread - 1) / 2) + 1, 1) * used
             for spread, used in zip(moments.spreads, moments.active, strict=True)
         ]
-        self._intervals = []
-        for centre in product(*(sorted({-width, 0, width}) for width in self._widths)):
-            terms = moments.coefficients(moments.partial(centre, self._widths))
+        side, self._intervals = intervals // 2, []
+        self._reaches = [side * width for width in widths]
+        for centre in product(*(range(-side * w, side * w + 1, w or 1) for w in widths)):
+            terms = moments.coefficients(moments.partial(centre, widths, side))
             self._intervals.append(
                 (centre, stacked(backend, [*terms.values()], frame, self.centres))
             )
-        sizes = zip(frame.shape[1:], self._widths, strict=True)
+        sizes = zip(frame.shape[1:], self._reaches, strict=True)
         periodic = frame.boundary == "periodic"
         self._margins = [fold(np.arange(-w, size + w), size, periodic) for size, w in sizes]
         padded = frame._replace(shape=(frame.shape[0], *map(len, self._margins)), boundary="mirror")
@@ -110,7 +139,7 @@ class MultiInterval:
             field = field.take(self._backend.asarray(places), axis)
         derivatives, total = self._derivatives.of(field), 0
         for centre, maps in self._intervals:
-            lines = zip(self.centres, self._widths, centre, strict=True)
+            lines = zip(self.centres, self._reaches, centre, strict=True)
             there = (slice(c.start + w - o, c.stop + w - o, c.step) for c, w, o in lines)
             total += self._backend.weighted_sum(maps, derivatives[(..., *there)])
         return total

@@ -51,6 +51,7 @@ def depth_from_defocus(
     alpha: float = 1.0,
     denoise: float = 1.0,
     penaliser: str = "charbonnier",
+    image_penaliser: str = "charbonnier",
     robust: bool = True,
     normalise: bool = True,
     start: str = "variance",
@@ -83,6 +84,8 @@ def depth_from_defocus(
     penaliser : {"tikhonov", "charbonnier", "perona-malik", "weickert", "total-variation"}
         The penalty on the depth's gradient. Persch 2016 uses ``"tikhonov"``, which blurs steps in
         depth; the others preserve them.
+    image_penaliser : str
+        The penalty on the image's gradient, from the same choices.
     robust : bool
         Give less weight to what the model cannot explain, such as occlusion.
     normalise : bool
@@ -147,6 +150,7 @@ def depth_from_defocus(
         _checks.flag("robust", robust),
         _checks.flag("normalise", normalise),
         _checks.choice("start", start, ("variance", "constant")) == "variance",
+        _checks.choice("image_penaliser", image_penaliser, PENALISERS),
     )
     with backend.active():
         field = finite_field(backend, layout, stack, np.dtype(np.float32))

@@ -33,6 +33,7 @@ class DepthSettings:
     robust: bool
     normalise: bool
     from_variance: bool
+    image_penaliser: str
 
 
 def minimise(
@@ -111,6 +112,8 @@ class _Level:
         smoothing = (
             settings.denoise * 0.25 * self._noise**1.5 * math.sqrt(len(stack)) / _IMAGE_CONTRAST
         )
+        if settings.image_penaliser == "total-variation":  # whose diffusivity starts lower
+            smoothing *= 2 * _IMAGE_CONTRAST
         # The robust weights are at most 1, and each plane holds a pixel's light about once.
         stiffness = stack.shape[1] * (1.0 if settings.normalise else 2.0)
         term.place(depth)
@@ -119,7 +122,7 @@ class _Level:
             weights, _ = self._weights(term)
             descent = term.descent(weights, with_depth=False).image
             new = self._stepped(
-                ahead, descent, stiffness, smoothing, "charbonnier", _IMAGE_CONTRAST, 4
+                ahead, descent, stiffness, smoothing, settings.image_penaliser, _IMAGE_CONTRAST, 4
             )
             image, ahead = new, backend.xp.maximum(new + _MOMENTUM * (new - image), 0.3 * new)
             if with_depth:

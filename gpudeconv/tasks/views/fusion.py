@@ -17,7 +17,7 @@ from gpudeconv.estimation.tuning.search import GRAINS
 from gpudeconv.estimation.tuning.tune import choose_on_crops
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.layout import Layout, working_dtype
-from gpudeconv.execution.request import Request
+from gpudeconv.execution.request import SHARE_OF_FREE_MEMORY, Request
 from gpudeconv.execution.solving import State, solve
 from gpudeconv.methods import AnisotropicRL, Method, Variational, as_method, completed
 from gpudeconv.operators import Blur
@@ -27,6 +27,7 @@ from gpudeconv.psf import PSF
 from gpudeconv.psf.varying import PSFGrid, VaryingPSF
 from gpudeconv.tasks.views import blind
 from gpudeconv.tasks.views.arguments import Recordings, counts, each_view
+from gpudeconv.tasks.views.blocks import Blocks
 from gpudeconv.tasks.views.scene import Scene
 
 _TUNING_VOXELS = {2: 30_000, 3: 80_000}
@@ -74,6 +75,9 @@ def deconvolve_views(
     device: str | None = None,
     dtype: DTypeLike = np.float32,
     callback: Callable[[State], object] | None = None,
+    blind_alpha: float | None = None,
+    blind_beta: float | None = None,
+    memory: int | None = None,
 ) -> ViewsResult:
     """Restore one object from several recordings of it, and find their PSF if it is unknown.
 
@@ -111,6 +115,14 @@ def deconvolve_views(
     background : float or "auto", or a list with one a view
     device, dtype, callback
         As for `deconvolve`. The callback sees the final restoration.
+    blind_alpha, blind_beta : float, optional
+        While a PSF is estimated, the weights of the image's total variation and of the PSF's
+        squared gradient across `psf_grid`: equation (6.5) of [1]_, for views scaled to a peak of
+        255. By default they follow the noise.
+    memory : int, optional
+        Bytes for solving; by default 80 % of what the device has free. Views that need more are
+        fused in overlapping blocks. They and the result are still held whole, on the host, and
+        the result is then a NumPy array.
 
     Returns
     -------
@@ -148,6 +160,15 @@ def deconvolve_views(
         raise ArgumentError(
             "psf_shape and psf_grid are for an estimate: leave psf out, or refine it."
         )
+    weights = blind.Weights(
+        None if blind_alpha is None else _checks.positive("blind_alpha", blind_alpha),
+        None if blind_beta is None else _checks.non_negative("blind_beta", blind_beta),
+    )
+    if any(weight is not None for weight in weights) and (start is None or len(given.images) == 1):
+        raise ArgumentError(
+            "blind_alpha and blind_beta are for a PSF estimated from several views."
+        )
+    memory = None if memory is None else _checks.integer("memory", memory)
     if psf_grid is not None and len(given.images) == 1:
         raise ArgumentError("One view cannot tell how its PSF varies; psf_grid needs at least two.")
     nodes = _nodes(psf_grid, given.images[0].shape)
@@ -162,14 +183,24 @@ def deconvolve_views(
             method = _tuned(backend, scene, blurs, method, dtype)
         else:
             scene = scene.trimmed([np.array(start.shape) // 3] * len(scene.views))
-            psfs = blind.estimated(backend, scene, start, nodes, psf is not None, dtype)
+            psfs = blind.estimated(backend, scene, start, nodes, psf is not None, dtype, weights)
             psfs, method = _tuned_with(psfs, nodes, backend, scene, method, dtype)
             blurs, psf = (
                 [blind.blur_of(psfs, nodes)] * len(scene.views),
                 _public(psfs, nodes, given),
             )
-        deliver = partial(Layout.of(given.first, None).restore, backend)
-        image = solve(scene.problem(backend, blurs, method, dtype), method, deliver, callback)
+        layout = Layout.of(given.first, None)
+        budget = memory or int(SHARE_OF_FREE_MEMORY * backend.free_memory())
+        blocks = Blocks(backend, scene, blurs, method, dtype, budget)
+        if len(blocks.cores) == 1:
+            deliver = partial(layout.restore, backend)
+            image = solve(scene.problem(backend, blurs, method, dtype), method, deliver, callback)
+        else:
+
+            def shaped(field: np.ndarray) -> np.ndarray:
+                return field.reshape(scene.shape[-given.ndim :])
+
+            image = shaped(blocks.solved(callback, shaped))
     return ViewsResult(image, psf, transforms, method, result_size)
 
 

@@ -30,7 +30,7 @@ class PsfGradient:
         grid = tuple(map(len, nodes))
         self.descent, self.detail = np.zeros((*grid, *taps)), np.zeros(grid)
         self.correlation = np.zeros([2 * size - 1 for size in taps])
-        self._squares = self._count = 0.0
+        self._squares = self._count = self.voxels = 0.0
 
     def add(self, sharp: Array, residual: Array, recorded: Array, corner: Sequence[int]) -> None:
         """`sharp` is the warped image with the PSF's margin; the others are without."""
@@ -39,6 +39,7 @@ class PsfGradient:
         count = float(recorded.sum(dtype=np.float64))
         self._squares += float((residual * residual).sum(dtype=np.float64))
         self._count += count
+        self.voxels = max(self.voxels, residual.size)  # of a view
         # PSFs keep their sum, so the mean does not matter.
         sharp = sharp - float((sharp * weights).sum(dtype=np.float64)) / count
         shape = tuple(map(smooth_size, sharp.shape))
@@ -85,11 +86,16 @@ class PsfGradient:
 
 
 def improved(
-    psfs: np.ndarray, gradient: PsfGradient, pinned: np.ndarray, centres: np.ndarray
+    psfs: np.ndarray,
+    gradient: PsfGradient,
+    pinned: np.ndarray,
+    centres: np.ndarray,
+    beta: float | None = None,
 ) -> np.ndarray:
     """Not negative, each summing to 1, and smooth from node to node.
 
     Each row of `pinned` is a direction, along which the centre of mass is held at `centres`.
+    `beta` is that of equation (6.5); by default the smoothing follows the noise.
     """
     from scipy import ndimage
 
@@ -105,6 +111,10 @@ def improved(
         for axis, line in enumerate(gradient.nodes)
         if len(line) > 1
     }
+    if beta is not None:
+        gaps = {axis: gradient.nodes[axis][1] - gradient.nodes[axis][0] for axis in smoothing}
+        voxels = gradient.voxels / math.prod(grid)
+        smoothing = {axis: 2 * beta * voxels / gap**2 for axis, gap in gaps.items()}
     constraints = pinned @ offsets(taps)
     constraints -= (means := constraints.mean(axis=1))[:, None]
     penalty_weights = largest * shares / np.maximum((constraints**2).sum(axis=1), 1e-12)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,20 +30,34 @@ class View(NamedTuple):
         """What shows this box of the result, and nothing outside it for `reach` voxels around."""
         from scipy import ndimage
 
+        shape = tuple(shape)
+        if self.placement.shifts is None:  # so that no array as large as a whole view is made
+            corners = np.array(
+                list(product(*((s - 1, s + n) for s, n in zip(start, shape, strict=True))))
+            )
+            matrix = self.placement.matrix
+            places = np.linalg.solve(matrix[:, :3], (corners - matrix[:, 3]).T)
+            low = np.maximum(np.floor(places.min(axis=1)) - 1, 0).astype(int).tolist()
+            high = np.maximum(np.ceil(places.max(axis=1)) + 2, 0).astype(int).tolist()
+            self = self._part(tuple(map(slice, low, high)))
         inside = np.ones(self.image.shape, bool)
         for axis, size in enumerate(shape):
             inside &= abs(self.placement.positions(axis) - start[axis] - (size - 1) / 2) < size / 2
-        if not inside.all():
+        if reach.any() and not inside.all():
             inside = ndimage.minimum_filter(inside, 2 * reach + 1, mode="nearest")
         inside &= ~np.isnan(self.image)
         if not inside.any():
             return None
         (box,) = ndimage.find_objects(inside.astype(np.uint8))
+        image, placement, upsample, corner = self._part(box)
+        placement.matrix[:, 3] -= start
+        return View(np.where(inside[box], image, np.nan), placement, upsample, corner)
+
+    def _part(self, box: tuple[slice, ...]) -> "View":
         corner, matrix = [part.start for part in box], self.placement.matrix.copy()
-        matrix[:, 3] += matrix[:, :3] @ corner - start
-        shifts = None if self.placement.shifts is None else self.placement.shifts[(..., *box)]
-        image = np.where(inside[box], self.image[box], np.nan)
-        corner = np.add(self.corner, corner).tolist()
+        matrix[:, 3] += matrix[:, :3] @ corner
+        shifts = None if self.placement.shifts is None else self.placement.shifts[:, *box]
+        image, corner = self.image[box], np.add(self.corner, corner).tolist()
         return View(image, Placement(image.shape, matrix, shifts), self.upsample, tuple(corner))
 
 
@@ -90,9 +105,13 @@ class Scene:
             common *= ndimage.uniform_filter(energy, -(-shape // cell), mode="constant") + 1e-9
         centre = (np.array(np.unravel_index(np.argmax(common), cells)) + 0.5) * cell
         start = np.clip(centre - shape / 2, 0, self.shape - shape).astype(int)
+        return self.box(start, shape) or self
+
+    def box(self, start: np.ndarray, shape: np.ndarray) -> "Scene | None":
+        """This part of the result, if any view shows it."""
         kept = {n: view.within(start, shape, np.zeros(3, int)) for n, view in self.views.items()}
         views = {number: view for number, view in kept.items() if view is not None}
-        return replace(self, views=views, shape=tuple(shape.tolist())) if views else self
+        return replace(self, views=views, shape=tuple(shape.tolist())) if views else None
 
     def chunk(self) -> Chunk:
         shape, places = stacked([view.image.shape for view in self.views.values()])

@@ -11,6 +11,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from bench import pairs
 from bench.scenes import DATA, best_stopped_rl
+from gpudeconv._pictures import Panel
 from gpudeconv.cli import main
 from gpudeconv.estimation.offset import camera_offsets
 from gpudeconv.execution.source import ImageSource
@@ -54,7 +55,7 @@ def test_the_nucleus(benchmark, report, tmp_path):
     result = benchmark.pedantic(restored, (tmp_path, source, *NUCLEUS))
     entry, picture = chosen(tmp_path, source), Path(".benchmarks/nucleus.png")
     fit, shown = entry["fit"], {"Recorded": tifffile.imread(source), "Restored": result}
-    sections = [preview.Panel.of(title, v[:, :, 50], (0.3, 0.13)) for title, v in shown.items()]
+    sections = [Panel.of(title, v[:, :, 50], (0.3, 0.13)) for title, v in shown.items()]
     preview.save(picture, [sections])
     report(f"{picture}; {fit}; final misfit {entry['misfit']}")
     assert fit["misfit"] - 1 < (fit["stated-misfit"] - 1) / 4
@@ -156,6 +157,8 @@ def test_the_model_beside_a_bead(benchmark, report):
         "Vectorial model": benchmark.pedantic(gd.psf.widefield, kwargs=optics),
         "Recorded bead": bead,
     }
-    preview.save(picture, [[preview.Panel.of(t, psf.data, size) for t, psf in shown.items()]], 0.4)
+    preview.save(
+        picture, [[Panel.of_psf(psf.data, size)._replace(title=t) for t, psf in shown.items()]]
+    )
     report(f"{picture}; " + "; ".join(f"{t} {np.round(psf.fwhm, 2)}" for t, psf in shown.items()))
     assert np.allclose(shown["Vectorial model"].fwhm, bead.fwhm, rtol=0.25)

@@ -20,6 +20,9 @@ from gpudeconv.methods import (
     Variational,
     Wiener,
 )
+from gpudeconv.pipeline.record import Outcome
+from gpudeconv.pipeline.restoring import Restoration, restore
+from gpudeconv.pipeline.running import run
 from gpudeconv.psf.mapped import MappedBlur, ThinLensBlur
 from gpudeconv.psf.varying import DefocusBlur, PSFGrid
 from gpudeconv.tasks.convolve import convolve
@@ -51,8 +54,10 @@ __all__ = [
     "Method",
     "Orientation",
     "OutOfMemoryError",
+    "Outcome",
     "PSFGrid",
     "RaoTransform",
+    "Restoration",
     "RichardsonLucy",
     "RobustRL",
     "State",
@@ -76,6 +81,8 @@ __all__ = [
     "inpaint",
     "io",
     "psf",
+    "restore",
+    "run",
     "set_threads",
     "simulate_defocus",
     "tune",

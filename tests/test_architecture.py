@@ -9,10 +9,10 @@ import gpudeconv
 
 PACKAGE = Path(gpudeconv.__file__).parent
 LAYERS = [
-    "cli", "pipeline", "io", "diagnostics", "tasks", "estimation", "execution", "psf", "extend",
-    "methods", "regularisers", "operators", "backend",
+    "cli", "napari", "pipeline", "io", "diagnostics", "tasks", "estimation", "execution", "psf",
+    "extend", "methods", "regularisers", "operators", "backend",
 ]  # fmt: skip
-SHARED = {"_checks", "_errors", "_version"}  # below every layer
+SHARED = {"_checks", "_errors", "_pictures", "_version"}  # below every layer
 
 
 def trees(layer):

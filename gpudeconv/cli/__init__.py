@@ -11,7 +11,8 @@ import typer
 
 from gpudeconv._errors import Error, UsageError
 from gpudeconv._version import __version__
-from gpudeconv.cli import bench, console, demo, depth, doctor, flags, info, psf, run, views
+from gpudeconv.cli import bench, demo, depth, doctor, flags, info, psf, run, views
+from gpudeconv.pipeline import console
 
 app = typer.Typer(
     no_args_is_help=True,

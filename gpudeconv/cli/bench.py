@@ -14,11 +14,10 @@ from gpudeconv._version import __version__
 from gpudeconv.backend import get_backend
 from gpudeconv.backend.cuda import probe
 from gpudeconv.backend.threads import get_threads
-from gpudeconv.cli import console
 from gpudeconv.diagnostics import phantoms, timing
 from gpudeconv.diagnostics.selftest import relative_error
 from gpudeconv.methods import AnisotropicRL, RichardsonLucy, RobustRL
-from gpudeconv.pipeline import values
+from gpudeconv.pipeline import console, values
 from gpudeconv.psf import gaussian
 
 

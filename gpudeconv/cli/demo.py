@@ -4,18 +4,15 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
+from gpudeconv._pictures import Panel
 from gpudeconv.backend import get_backend
-from gpudeconv.cli import console
 from gpudeconv.diagnostics import phantoms
-from gpudeconv.pipeline import preview
+from gpudeconv.diagnostics.demo import VOXEL_SIZE, simulate
+from gpudeconv.pipeline import console, preview
 from gpudeconv.pipeline.executors import describe_device
-from gpudeconv.psf import gaussian
 from gpudeconv.tasks.deconvolve import deconvolve
-
-_SHAPE, _VOXEL, _PHOTONS = (40, 160, 160), (0.06, 0.06, 0.06), 20
 
 
 def demo(
@@ -37,9 +34,7 @@ def demo(
     """Simulate a noisy stack of filaments, restore it, and save a picture of both."""
     console.say(f"Device: {describe_device(device)}")
     device = get_backend(device).name
-    rng, psf = np.random.default_rng(1), gaussian((3.5, 1.7, 1.7)).data
-    scene = phantoms.filaments(phantoms.field_for(_SHAPE, psf), rng)
-    image, truth = phantoms.record(scene, psf, _PHOTONS, rng)
+    image, truth, psf = simulate()
     console.say("Choosing settings from the data. The first run also compiles the kernels.")
     start = time.perf_counter()
     with console.progress("Restoring") as advance:
@@ -56,9 +51,7 @@ def demo(
         f"Restored: {after:.1f} dB": result,
         "Truth": truth,
     }
-    preview.save(
-        output, [[preview.Panel.of(title, stack, _VOXEL) for title, stack in panels.items()]]
-    )
+    preview.save(output, [[Panel.of(title, stack, VOXEL_SIZE) for title, stack in panels.items()]])
     print(f"Signal-to-error ratio: {before:.1f} dB recorded, {after:.1f} dB restored")
     print(f"Gain: {after - before:.1f} dB, in {seconds:.1f} s on {device}")
     print(f"Picture: {output}")

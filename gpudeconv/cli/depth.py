@@ -8,10 +8,9 @@ import typer
 
 from gpudeconv import _checks, io
 from gpudeconv._errors import ArgumentError
-from gpudeconv.cli import console
 from gpudeconv.io import formats, picture, plane_folder
 from gpudeconv.io.stack import read_region
-from gpudeconv.pipeline import inputs, preview
+from gpudeconv.pipeline import console, inputs, preview
 from gpudeconv.pipeline.executors import describe_device
 from gpudeconv.regularisers import PENALISERS
 from gpudeconv.tasks.depth.defocus import depth_from_defocus

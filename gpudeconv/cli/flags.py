@@ -13,10 +13,6 @@ from gpudeconv.pipeline.settings import FIELDS, FILE_LISTS, flag, key
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
 
-def of_groups(*groups: str) -> list[str]:
-    return [name for name, field in FIELDS.items() if field.metadata["group"] in groups]
-
-
 def with_lists_joined(arguments: Sequence[str]) -> list[str]:
     """`--voxel-size 0.2 0.1 0.1` as one value. A name that a file has stays an input."""
     joined: list[str] = []

@@ -8,15 +8,15 @@ from typing import Annotated, Any
 
 import typer
 
-from gpudeconv.cli import console, flags
+from gpudeconv.cli import flags
 from gpudeconv.io import Stack
 from gpudeconv.io.formats import contents
-from gpudeconv.pipeline import optics, settings
+from gpudeconv.pipeline import console, optics, settings
 from gpudeconv.pipeline.planning import as_stated
 from gpudeconv.pipeline.settings import Settings
 
 
-@flags.with_settings([*flags.of_groups(settings.OPTICS), "voxel_size", "flip_z", "skew_angle"])
+@flags.with_settings([*settings.of_groups(settings.OPTICS), "voxel_size", "flip_z", "skew_angle"])
 def info(
     file: Annotated[Path, typer.Argument(help="An image file, an OME-Zarr or a folder of planes.")],
     as_json: Annotated[

@@ -9,9 +9,10 @@ import typer
 
 from gpudeconv import io
 from gpudeconv._errors import ArgumentError
-from gpudeconv.cli import console, flags
+from gpudeconv._pictures import Panel
+from gpudeconv.cli import flags
 from gpudeconv.io.formats import contents
-from gpudeconv.pipeline import inputs, preview, psfs, record, settings, values
+from gpudeconv.pipeline import console, inputs, preview, psfs, record, settings, values
 from gpudeconv.pipeline.planning import selected
 from gpudeconv.pipeline.settings import Settings
 from gpudeconv.psf import PSF
@@ -19,7 +20,7 @@ from gpudeconv.psf import PSF
 # A file holds one PSF.
 _FLAGS = [
     name
-    for name in (*flags.of_groups(settings.PSF, settings.OPTICS), "voxel_size", "skew_angle")
+    for name in (*settings.of_groups(settings.PSF, settings.OPTICS), "voxel_size", "skew_angle")
     if name not in ("bead_grid", "vary_with_depth", "refine_psf", "fit_psf", "align_channels")
 ]
 
@@ -78,8 +79,8 @@ def psf(
             reversed_z=None if files else backwards,
         ),
     )
-    panel = preview.Panel.of("PSF, with gamma 0.4", made.data, voxel_size)
-    preview.save(record.preview_path(output), [[panel]], gamma=0.4)
+    panel = Panel.of_psf(made.data, voxel_size)
+    preview.save(record.preview_path(output), [[panel]])
     print(f"Shape: {psfs.lengths(made.shape)}")
     print(
         f"Full width at half maximum: {psfs.lengths(made.fwhm)} {'µm' if voxel_size else 'voxels'}"

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from gpudeconv.cli import console, flags
+from gpudeconv.cli import flags
 from gpudeconv.pipeline import config as configs
-from gpudeconv.pipeline import dry_run, record, report, runner, settings
-from gpudeconv.pipeline.settings import FIELDS, Settings
+from gpudeconv.pipeline import console, dry_run, runner, settings
+from gpudeconv.pipeline.settings import FIELDS
 
 
 @flags.with_settings(FIELDS)
@@ -24,30 +24,10 @@ def run(
     **typed: Any,
 ) -> None:
     """Restore images. The PSF comes from the optics that a file states, or from the flags."""
-    given = settings.from_flags(typed)
-    stored = configs.load(config) if config else configs.Config({}, {}, [], {})
-    base, pinned = dict(stored.settings), stored.chosen
-    if given.keys() & {"psf", "beads"}:  # a PSF from the flags replaces the file's, of any kind
-        base = {
-            k: v
-            for k, v in base.items()
-            if k not in ("psf", "beads", *flags.of_groups(settings.OPTICS))
-        }
-    elif given.keys() & set(flags.of_groups(settings.OPTICS)):
-        base = {k: v for k, v in base.items() if k not in ("psf", "beads")}
-    changed = {name for name, value in given.items() if value != stored.settings.get(name)}
-    if changed & (set(flags.of_groups(*record.DECISIVE)) - {"series", "channels"}):
-        pinned = {}  # a record's choices were made for its own settings
-
-    if (chosen := Settings.of(base | given)).dry_run:
+    chosen, pinned = configs.overridden(config, settings.from_flags(typed))
+    if chosen.dry_run:
         raise typer.Exit(
             not dry_run.passes(chosen, console, lambda line: print(console.printable(line)))
         )
-    outcomes = runner.run(chosen, pinned, console)
-    failed = [outcome for outcome in outcomes if outcome.status == "failed"]
-    if len(outcomes) > 1:
-        console.say(f"Summary: {report.summary(outcomes)}")
-        for outcome in failed:
-            console.say(f"  Failed: {outcome.source}")
-    if failed:
+    if any(outcome.status == "failed" for outcome in runner.run(chosen, pinned, console)):
         raise typer.Exit(1)

@@ -9,11 +9,12 @@ import typer
 
 from gpudeconv import io
 from gpudeconv._errors import ArgumentError
-from gpudeconv.cli import console, flags
+from gpudeconv._pictures import Panel
+from gpudeconv.cli import flags
 from gpudeconv.io import formats
 from gpudeconv.io.planes import reading
 from gpudeconv.io.stack import read_region
-from gpudeconv.pipeline import inputs, preview, psfs, record, settings, values
+from gpudeconv.pipeline import console, inputs, preview, psfs, record, settings, values
 from gpudeconv.pipeline.executors import describe_device
 from gpudeconv.pipeline.planning import as_stated, selected
 from gpudeconv.pipeline.settings import Settings, for_channel
@@ -22,7 +23,7 @@ from gpudeconv.tasks.views.fusion import deconvolve_views, default_method
 
 _FLAGS = [
     *("psf", "beads", "bead_diameter", "psf_voxel_size", "refine_psf"),
-    *(name for name in flags.of_groups(settings.OPTICS) if name != "vary_with_depth"),
+    *(name for name in settings.of_groups(settings.OPTICS) if name != "vary_with_depth"),
     *("voxel_size", "background", "method", "iterations", "alpha", "contrast", "structure"),
     *("penaliser", "robust", "device", "memory"),
 ]
@@ -122,8 +123,8 @@ def views(
     channels, kind = stacks[0].channels[channel : channel + 1], {"kind": "result", "scale": "1.0"}
     io.write(output, io.Stack(result.image, axes, size, channels=channels, attributes=kind))
     panels = [
-        preview.Panel.of("First view", images[0], sizes[0]),
-        preview.Panel.of("Fused", result.image, size),
+        Panel.of("First view", images[0], sizes[0]),
+        Panel.of("Fused", result.image, size),
     ]
     preview.save(record.preview_path(output), [panels])
     print(f"Settings: {result.method}")

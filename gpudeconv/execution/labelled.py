@@ -38,6 +38,20 @@ class Labels:
             )
         return cls(image, (*others, *spatial), 0 if others else None)
 
+    @classmethod
+    def axes_and_voxel_size(cls, image: Any, axes: str | None) -> tuple[str, tuple[float, ...]]:
+        """A letter for each dimension, unless `axes` gives them, and the size of (z,) y and x."""
+        names = [str(dim).lower() for dim in image.dims]
+        letters = {"t": "T", "time": "T", **dict.fromkeys(_CHANNELS, "C")}
+        letters |= {axis: axis.upper() for axis in "zyx"}
+        if axes is None and not letters.keys() >= set(names):
+            raise ArgumentError(f"Name the dimensions {image.dims}, as in axes='CZYX'.")
+        axes = (axes or "".join(letters[name] for name in names)).upper()
+        spatial = [
+            dim for a in "ZYX" for dim, own in zip(image.dims, axes, strict=False) if own == a
+        ]
+        return axes, cls(image, tuple(spatial), None).voxel_size or ()
+
     def bare(self, value: Any) -> Any:
         """An array that goes with the image, in the same order."""
         if is_labelled(value):

@@ -15,7 +15,7 @@ from gpudeconv._errors import OutOfMemoryError
 from gpudeconv.backend import Array, get_backend
 from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.memory import peak_bytes
-from gpudeconv.execution.misfit import MisfitSums
+from gpudeconv.execution.misfit import MisfitSums, projected, residual_of
 from gpudeconv.execution.recording import Recording
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.solving import Callback, final_estimate
@@ -68,6 +68,7 @@ def halo_within_budget(
 class Tile(NamedTuple):
     field: np.ndarray
     misfit: MisfitSums
+    residuals: tuple[tuple[Core, tuple[np.ndarray, ...]], ...] = ()  # projections, by part
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class Tiler:
     request: Request
     source: ImageSource
     levels: Levels
+    projects_residual: bool = False
 
     def solve(self, core: Core, callback: Callback | None = None) -> Tile:
         """The result for this part. If memory runs out, it is solved in smaller parts."""
@@ -104,7 +106,7 @@ class Tiler:
         parts = (slice(core[axis].start, middle), slice(middle, core[axis].stop))
         first, last = (self.solve((*core[:axis], part, *core[axis + 1 :])) for part in parts)
         field = np.concatenate([first.field, last.field], axis + 1)
-        return Tile(field, first.misfit.plus(last.misfit))
+        return Tile(field, first.misfit.plus(last.misfit), first.residuals + last.residuals)
 
     def _solve(self, core: Core, callback: Callback | None) -> Tile:
         request, backend = self.request, get_backend(self.request.device)
@@ -130,14 +132,17 @@ class Tiler:
                     )
                     step = request.optics.upsample
                     planes = slice(kept[1].start // step, -(-kept[1].stop // step))
-                    misfit = MisfitSums.of(problem, estimate, (kept[0], planes, *kept[2:]))
+                    own, residual = (kept[0], planes, *kept[2:]), residual_of(problem, estimate)
+                    shown = [projected(problem, residual[own])] if self.projects_residual else []
+                    misfit = MisfitSums.of(problem, residual, own)
+                    del residual
                     field = cropped(problem.result(estimate))
                 finally:
                     problem = estimate = None  # type: ignore[assignment]  # before the next turn
                     backend.synchronize()
                     del uploaded
             with backend.copying():
-                return Tile(backend.to_host(field), misfit)
+                return Tile(backend.to_host(field), misfit, tuple((core, each) for each in shown))
 
     def _with_halo(self, core: Core) -> tuple[Region, tuple[slice, ...]]:
         """What to read, and what to keep of its result."""

@@ -1,5 +1,6 @@
 """An image with what its file says about it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -9,9 +10,11 @@ import numpy as np
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
+from gpudeconv._pictures import Panel, card, lengths_in_words
 
 AXES = "TCZYX"
 ELEMENTS = "H"  # the axis of a detector array
+_SHOWN_CHANNELS, _SHOWN_VOXELS = 3, 2**26  # in a notebook
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,6 +182,27 @@ class Stack:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)
+
+    def _repr_html_(self) -> str:
+        every = -(-math.prod(self.sizes[axis] for axis in self.spatial_axes) // _SHOWN_VOXELS)
+        names = [each.name or f"Channel {n}" for n, each in enumerate(self.channels)]
+        row = [panel_of(name, self, n, every) for n, name in enumerate(names[:_SHOWN_CHANNELS])]
+        facts = [("Name", self.name)] * bool(self.name) + [
+            ("Axes", f"{self.axes}, {' × '.join(map(str, self.shape))}, {self.dtype}"),
+            ("Voxel size", lengths_in_words(self.voxel_size)),
+        ]
+        for name, channel in zip(names, self.channels, strict=True):
+            stated = (f"{key} {v}" for key, v in vars(channel).items() if v and key != "name")
+            facts.append((name, ", ".join(stated) or "no optics stated"))
+        return card([row], [*facts, *(("Note", note) for note in self.notes)])
+
+
+def panel_of(title: str, stack: Stack, channel: int, every: int = 1) -> Panel:
+    """The first time point, read a plane at a time."""
+    shape = [stack.sizes.get(axis, 1) for axis in "ZYX"]
+    planes = (read_region(stack, T=0, C=channel, Z=z) for z in range(0, shape[0], every))
+    summed = (plane.sum(axis=0) if ELEMENTS in stack.axes else plane for plane in planes)
+    return Panel.of_planes(title, summed, shape, stack.voxel_size)
 
 
 def read_region(stack: Stack, **where: int | slice) -> np.ndarray:

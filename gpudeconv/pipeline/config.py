@@ -3,14 +3,18 @@
 import codecs
 import os
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import tomli_w
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, Error, FileError
 from gpudeconv.estimation.optics import Calibration
+from gpudeconv.io.atomic import replacing
 from gpudeconv.methods import METHODS, Method
-from gpudeconv.pipeline.settings import FIELDS, key
+from gpudeconv.pipeline.settings import DECISIVE, FIELDS, OPTICS, Settings, key, of_groups
 
 FORMAT_VERSION = 1
 
@@ -55,6 +59,38 @@ def load(path: Path) -> Config:
         ) from None
     except Error as error:
         raise ArgumentError(f"{path}: {error}") from None
+
+
+def overridden(path: Path | None, given: Mapping[str, Any]) -> tuple[Settings, Chosen]:
+    """A config file's settings under those that are given, and what it has chosen if that holds."""
+    stored = load(path) if path else Config({}, {}, [], {})
+    files, optics, replaced = {"psf", "beads"}, set(of_groups(OPTICS)), set()
+    if given.keys() & files:  # a PSF that is given replaces the file's, of any kind
+        replaced = files | optics
+    elif given.keys() & optics:
+        replaced = files
+    base = {name: value for name, value in stored.settings.items() if name not in replaced}
+    changed = {name for name, value in given.items() if value != stored.settings.get(name)}
+    # A record's choices were made for its own settings.
+    outdated = changed & (set(of_groups(*DECISIVE)) - {"series", "channels"})
+    return Settings.of(base | dict(given)), {} if outdated else stored.chosen
+
+
+def table(stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as a config file holds them."""
+    plain = {key(name): _plain(value) for name, value in stated.items()}
+    return {"format-version": FORMAT_VERSION, **plain}
+
+
+def save(path: Path, contents: Mapping[str, Any]) -> None:
+    with replacing(path) as partial:
+        partial.write_text(tomli_w.dumps(contents), encoding="utf-8", errors="replace")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return str(value.absolute()) if isinstance(value, Path) else value
 
 
 def _decoded(raw: bytes) -> str:

@@ -59,7 +59,7 @@ class Job:
                 path = naming(path, source, checksum, settings)
             fingerprint = record.fingerprint(settings, (checksum, self._calibration_checksum))
             results.append(
-                Result(settings, path, series, fingerprint, checksum, Outcome(source, path))
+                Result(settings, series, Outcome(source, path), path, fingerprint, checksum)
             )
             for written in results[-1].files:
                 inputs.refuse_overwriting(written, [*self.sources, *self.calibration, *members])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpudeconv._errors import ArgumentError, warn
+from gpudeconv.estimation import resolution
 from gpudeconv.estimation.depletion import fit_saturation
 from gpudeconv.estimation.inspection import holds_signal, inspected, with_fill
 from gpudeconv.estimation.offset import camera_offsets
@@ -31,6 +32,7 @@ from gpudeconv.pipeline.psfs import Choice, Library, fitted, lengths
 from gpudeconv.pipeline.settings import Settings
 from gpudeconv.pipeline.sources import ChannelSources
 from gpudeconv.pipeline.verdict import MisfitTally
+from gpudeconv.psf import PSF
 from gpudeconv.tasks.views.refinement import refined_optics
 
 _LIKE_BRIGHTNESS = 10  # settings carry over to a recording within this factor
@@ -48,6 +50,7 @@ class Volume(NamedTuple):
     tiler: tiling.Tiler | Copier
     cores: list[list[slice]]
     tally: MisfitTally  # shared by the channel's time points
+    psf: Any = None  # as fitted
 
 
 def as_stated(stack: Stack, settings: Settings) -> Stack:
@@ -87,6 +90,11 @@ def selected(flag: str, wanted: tuple[int, ...], count: int) -> tuple[int, ...]:
 
 def place_name(series: int, channel: int) -> str:
     return f"Series {series}, channel {channel}" if series else f"Channel {channel}"
+
+
+def _on_own_grid(optics: Instrument, choice: Choice, ndim: int) -> PSF:
+    size = choice.voxel_size and (choice.voxel_size[0] / optics.upsample, *choice.voxel_size[1:])
+    return PSF(optics.kernel.reshape(optics.kernel.shape[-ndim:]), size)
 
 
 class Planner:
@@ -156,6 +164,7 @@ class Planner:
         times = range(sources.times)
         lit = (time for time in times if len(times) > 1 and holds_signal(sources.raw(time)))
         leader, background, tally = next(lit, 0), sources.background, None
+        psf = choice.psf
         for time in sorted(times, key=lambda time: time != leader):
             try:
                 source, found = self._inspected(request, sources, time, background)
@@ -174,6 +183,7 @@ class Planner:
             if first:
                 if self._settings.refine_psf:
                     request = self._refined(request, source, found)
+                    psf = _on_own_grid(request.optics, choice, len(sources.shape))
                 learnt = pinned or self._tuned(key, fit, request, source, found)
                 request = replace(
                     request, method=learnt.method, optics=replace(request.optics, shift=shift)
@@ -182,8 +192,29 @@ class Planner:
                 entry = record.entry(series, channel, learnt, background, choice)
                 entries.append(entry | {"brightness": found.levels.peak, "key": key})
                 tally = self._announced(entries[-1], learnt.method, cores)
+                if self._settings.resolution:
+                    self._measure_resolution(entries[-1], choice, request, source, found)
             assert tally is not None
-            yield Volume(time, place, tiling.Tiler(request, source, found.levels), cores, tally)
+            tiler = tiling.Tiler(request, source, found.levels, self._settings.preview and not time)
+            yield Volume(time, place, tiler, cores, tally, psf)
+
+    def _measure_resolution(
+        self,
+        entry: dict[str, Any],
+        choice: Choice,
+        request: Request,
+        source: ImageSource,
+        found: ImageStatistics,
+    ) -> None:
+        name = place_name(entry["series"], entry["channel"])
+        if min(source.shape[2:]) < resolution.LEAST_PIXELS:
+            warn(f"{name} is too small for its resolution to be measured.")
+            return
+        periods = self._executor.call(resolution.resolution, request, source, found)
+        pixel, unit = (choice.voxel_size[-1], "µm") if choice.voxel_size else (1, "pixels")
+        lengths = {key: round(pixel * period, 4) for key, period in periods._asdict().items()}
+        entry["resolution"] = lengths | {"limit": 2 * pixel, "unit": unit}
+        self._say(f"{name}: resolution {record.described_resolution(entry['resolution'])}")
 
     def pinned(self, series: int, channel: int) -> Learnt | None:
         """What a record that is being repeated chose."""

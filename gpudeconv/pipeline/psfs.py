@@ -130,6 +130,8 @@ class Library:
         settings = self._settings
         name = "psf" if settings.psf else "beads"
         path = for_channel(name, getattr(settings, name), channel, chosen, total)
+        if not isinstance(path, Path):
+            return self._given(path, stack)
         file = contents(path).series[0]
         own = for_channel(name, tuple(range(len(file.channels))), channel, chosen, total)
         if settings.bead_grid:
@@ -157,6 +159,12 @@ class Library:
         return Choice(
             PSF(psf.data, grid), image, f"{name} {path.name}, channel {own}{', flipped' * flipped}"
         )
+
+    def _given(self, psf: Any, stack: Stack) -> Choice:
+        """In Python, which takes it as `deconvolve` would."""
+        stated = psf.voxel_size or (None,) * len(stack.voxel_size)
+        same = len(stated) == len(stack.voxel_size)
+        return Choice(psf, _filled(stack.voxel_size, stated) if same else None, f"given, {psf!r}")
 
     def measured(
         self, path: Path, file: Stack, channel: int, fallback: Sizes = ()

@@ -8,31 +8,42 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from gpudeconv._errors import Error
 from gpudeconv._version import __version__
-from gpudeconv.io.atomic import replacing
 from gpudeconv.io.planes import reading
 from gpudeconv.pipeline import config, settings
 from gpudeconv.pipeline.psfs import Choice
-from gpudeconv.pipeline.settings import Settings
+from gpudeconv.pipeline.settings import DECISIVE, Settings
 
-# The groups of settings that shape a result's values.
-DECISIVE = (settings.PSF, settings.OPTICS, settings.IMAGE, settings.METHOD)
 SUFFIX = ".record.toml"
 
 
 @dataclass
 class Outcome:
-    """What became of one result, or of an input that gave none."""
+    """What became of one result of `run`, or of an input that gave none.
+
+    Attributes
+    ----------
+    source : pathlib.Path
+        The input.
+    output : pathlib.Path or None
+        The result, if the input could be opened.
+    status : {"done", "skipped", "failed"}
+        It is skipped if an earlier run has finished it.
+    error : str
+        Why it failed.
+    warnings : list of str
+    chosen : list of dict
+        For each series and channel, the tables of its record: the PSF, the fit and the settings.
+    seconds : float
+    """
 
     source: Path
     output: Path | None = None
-    status: str = "failed"  # or "done", or "skipped" if it was finished before
+    status: str = "failed"
     error: str = ""
     warnings: list[str] = field(default_factory=list)
-    chosen: list[dict[str, Any]] = field(default_factory=list)  # as the record's tables
+    chosen: list[dict[str, Any]] = field(default_factory=list)
     seconds: float = 0.0
 
 
@@ -88,27 +99,49 @@ def described_fit(fit: Mapping[str, Any]) -> str:
     )
 
 
-def write(given: Settings, outcome: Outcome, facts: Mapping[str, Any]) -> None:
-    assert outcome.output is not None
-    stated = {"inputs": (outcome.source,), "output": outcome.output}
-    stated |= given.stated(*DECISIVE, settings.OUTPUT) | (
-        {"memory": given.memory} if given.memory else {}
+def described_resolution(found: Mapping[str, Any]) -> str:
+    """An entry's "resolution" table in words."""
+    before, after = (
+        f"{found[key]:.3g} {found['unit']}" + " (two pixels)" * (found[key] < 1.01 * found["limit"])
+        for key in ("recorded", "restored")
     )
-    table = {
-        "format-version": config.FORMAT_VERSION,
-        **{settings.key(name): _plain(value) for name, value in stated.items()},
+    return f"{before} as recorded, {after} restored"
+
+
+def facts(entry: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """An entry as titles and texts."""
+    values = ((n, f"{v:.4g}" if isinstance(v, float) else v) for n, v in entry["settings"].items())
+    found = [("PSF", entry["psf"])]
+    if "fit" in entry:
+        found.append(("Fitted optics", described_fit(entry["fit"])))
+    if "misfit" in entry:
+        found.append(("Final misfit", f"{entry['misfit']:.3g} times the noise"))
+    if "resolution" in entry:
+        found.append(("Resolution", described_resolution(entry["resolution"])))
+    listed = ", ".join(f"{name} {value}" for name, value in values)
+    return [*found, ("Background", f"{entry['background']:.5g}"), (entry["method"], listed)]
+
+
+def table(given: Settings, outcome: Outcome, run: Mapping[str, Any]) -> dict[str, Any]:
+    stated = given.stated(*DECISIVE, settings.OUTPUT)
+    return {
+        **config.table(stated | ({"memory": given.memory} if given.memory else {})),
         "record": {
             "gpudeconv": __version__,
             "finished": datetime.now(UTC).replace(microsecond=0),
             "seconds": round(outcome.seconds, 1),
-            "output-bytes": _size(outcome.output),
-            **facts,
+            **run,
             "warnings": outcome.warnings,
         },
         "chosen": outcome.chosen,
     }
-    with replacing(record_path(outcome.output)) as partial:
-        partial.write_text(tomli_w.dumps(table), encoding="utf-8", errors="replace")
+
+
+def write(given: Settings, outcome: Outcome, run: Mapping[str, Any]) -> None:
+    assert outcome.output is not None
+    files = config.table({"inputs": (outcome.source,), "output": outcome.output})
+    run = {"output-bytes": _size(outcome.output), **run}
+    config.save(record_path(outcome.output), files | table(given, outcome, run))
 
 
 def finished(output: Path, expected: str) -> config.Config | None:
@@ -127,9 +160,9 @@ def outcome_of(output: Path) -> Outcome | None:
     """Of a result that some job has finished."""
     try:
         found = config.load(record_path(output))
-        source, facts = found.settings["inputs"][0], found.record
+        source, run = found.settings["inputs"][0], found.record
         outcome = Outcome(
-            source, output, "done", "", facts["warnings"], found.entries, facts["seconds"]
+            source, output, "done", "", run["warnings"], found.entries, run["seconds"]
         )
     except (Error, KeyError):
         return None
@@ -139,9 +172,3 @@ def outcome_of(output: Path) -> Outcome | None:
 def _size(output: Path) -> int:
     files = [file for file in output.rglob("*") if file.is_file()] if output.is_dir() else [output]
     return sum(file.stat().st_size for file in files)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return list(map(_plain, value))
-    return str(value.absolute()) if isinstance(value, Path) else value

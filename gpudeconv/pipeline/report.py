@@ -1,27 +1,40 @@
 """One page for a batch, with everything in it: previews, settings and warnings."""
 
-import base64
-import io
 import os
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from html import escape
 from pathlib import Path
+from typing import Any
 
+from gpudeconv._pictures import data_url
 from gpudeconv._version import __version__
 from gpudeconv.io.atomic import replacing
-from gpudeconv.pipeline.record import Outcome, described_fit, preview_path
+from gpudeconv.pipeline import preview
+from gpudeconv.pipeline.record import Outcome, facts, preview_path
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 75em; padding: 0 1em;
        color: #1c1c1c; overflow-wrap: anywhere }
-section { border-top: 1px solid #ccc; padding: 1em 0; display: flex; flex-wrap: wrap; gap: 1.5em }
-section > div { flex: 1 1 22em }
-img { flex: 1 1 30em; min-width: 0; max-width: 42em; align-self: start }
+section { border-top: 1px solid #ccc; padding: 1em 0 }
+.row { display: flex; flex-wrap: wrap; gap: 1em; align-items: start; margin: .8em 0 }
+figure { margin: 0; flex: 0 1 16em } figure:first-child { flex: 0 1 32em }
+figcaption { display: flex; justify-content: space-between; color: #555 }
+img, input { display: block; width: 100%; margin: 0 }
+.pair { position: relative }
+.pair img + img { position: absolute; inset: 0; height: 100%;
+                  clip-path: inset(0 0 0 var(--at, 50%)) }
+.pair::after { content: ""; position: absolute; inset: 0 auto 0 var(--at, 50%);
+               border-left: 1px solid white }
 h2 { font-size: 1.1em; margin: 0 } h3 { font-size: 1em; margin: 1em 0 0 } p { margin: .3em 0 }
 td, th { padding: .1em 1.5em .1em 0; text-align: left }
 .failed { color: #b00020 } .warning { color: #8a5300 }
 """
+_SLIDER = (
+    '<input type="range" aria-label="From recorded to restored" '
+    "oninput=\"this.parentNode.style.setProperty('--at', this.value + '%')\">"
+)
 
 
 def summary(outcomes: Sequence[Outcome]) -> str:
@@ -43,7 +56,9 @@ def save(path: Path, outcomes: Sequence[Outcome]) -> None:
             '<meta name="viewport" content="width=device-width">'
             f"<title>gpudeconv: {summary(outcomes)}</title><style>{_STYLE}</style>"
             f"<h1>{summary(outcomes)}</h1><p>gpudeconv {__version__}. Pictures are maximum "
-            "projections of the first series and time point, each scaled by itself.</p>"
+            "projections of the first series and time point, each scaled by itself. The residual "
+            "is the recording less the result blurred again, red where light is unexplained; "
+            "with a right PSF it is only noise.</p>"
             f"<table><tr><th>Input<th>Status<th>Warnings{rows}</table><br>"
         )
         for index, outcome in enumerate(outcomes):
@@ -53,44 +68,30 @@ def save(path: Path, outcomes: Sequence[Outcome]) -> None:
 
 def _section(index: int, outcome: Outcome, folder: Path) -> str:
     parts = [f"<h2>{escape(str(outcome.source))}</h2>"]
-    picture = ""
     if outcome.status == "failed" or outcome.output is None:
         parts.append(f'<p class="failed">{escape(outcome.error)}</p>')
     else:
         parts.append(
             f"<p>{escape(os.path.relpath(outcome.output, folder))}, {outcome.seconds:.0f} s</p>"
         )
-        if preview_path(outcome.output).exists():
-            source = f"data:image/jpeg;base64,{_encoded(preview_path(outcome.output))}"
-            picture = f'<img alt="Recorded and restored" src="{source}">'
+        with suppress(OSError, ValueError):  # there may be no preview
+            parts += map(_figures, preview.panels(preview_path(outcome.output)))
     parts += [f'<p class="warning">{escape(message)}</p>' for message in outcome.warnings]
     for entry in outcome.chosen:
-        settings = ", ".join(f"{name} {_brief(value)}" for name, value in entry["settings"].items())
-        fit = (
-            f"<p>Fitted optics: {escape(described_fit(entry['fit']))}</p>" if "fit" in entry else ""
-        )
-        misfit = (
-            f"<p>Final misfit: {entry['misfit']:.3g} times the noise</p>"
-            if "misfit" in entry
-            else ""
-        )
-        parts.append(
-            f"<h3>Series {entry['series']:d}, channel {entry['channel']:d}</h3>"
-            f"<p>PSF: {escape(entry['psf'])}</p>{fit}<p>Background: {entry['background']:.5g}</p>"
-            f"<p>{escape(entry['method'])}: {escape(settings)}</p>{misfit}"
-        )
-    return f'<section id="r{index}">{picture}<div>{"".join(parts)}</div></section>'
+        parts.append(f"<h3>Series {entry['series']:d}, channel {entry['channel']:d}</h3>")
+        parts += [f"<p>{escape(title)}: {escape(text)}</p>" for title, text in facts(entry)]
+    return f'<section id="r{index}">{"".join(parts)}</section>'
 
 
-def _brief(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _encoded(preview: Path) -> str:
-    """As JPEG, which keeps a night's page small."""
-    from PIL import Image
-
-    buffer = io.BytesIO()
-    with Image.open(preview) as picture:
-        picture.convert("RGB").save(buffer, "JPEG", quality=85)
-    return base64.b64encode(buffer.getvalue()).decode()
+def _figures(panels: list[tuple[str, Any]]) -> str:
+    """The first two share a frame, if they show the same view."""
+    images = [f'<img alt="{escape(title)}" src="{data_url(each)}">' for title, each in panels]
+    titles = [f"<span>{escape(title)}</span>" for title, _ in panels]
+    if len(panels) > 1 and abs(panels[0][1].height / panels[1][1].height - 1) < 0.05:
+        images[:2] = [f'<div class="pair">{images[0]}{images[1]}</div>{_SLIDER}']
+        titles[:2] = [titles[0] + titles[1]]
+    pairs = zip(images, titles, strict=True)
+    figures = (
+        f"<figure>{image}<figcaption>{title}</figcaption></figure>" for image, title in pairs
+    )
+    return f'<div class="row">{"".join(figures)}</div>'

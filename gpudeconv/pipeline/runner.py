@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,15 +11,15 @@ from pathlib import Path
 from gpudeconv._errors import DataWarning, Error
 from gpudeconv.io import formats
 from gpudeconv.io.stack import Contents
-from gpudeconv.pipeline import record
+from gpudeconv.pipeline import record, report
 from gpudeconv.pipeline.config import Chosen
 from gpudeconv.pipeline.executors import Executor, executor_for
 from gpudeconv.pipeline.job import Job, explained
-from gpudeconv.pipeline.planning import Console, Planner, place_name
+from gpudeconv.pipeline.planning import Console, Planner
 from gpudeconv.pipeline.record import Outcome
 from gpudeconv.pipeline.result import Result
 from gpudeconv.pipeline.settings import Settings
-from gpudeconv.pipeline.spool import Spool
+from gpudeconv.pipeline.spool import FileSpool, Spool
 
 _MOST_WARNINGS = 20
 
@@ -31,6 +31,11 @@ def run(settings: Settings, pinned: Chosen, console: Console) -> list[Outcome]:
         outcomes = _Batch(job, pinned, executor, console).run()
     if job.folder:
         console.say(f"Report: {job.folder.save_report(outcomes)}")
+    if len(outcomes) > 1:
+        console.say(f"Summary: {report.summary(outcomes)}")
+        for outcome in outcomes:
+            if outcome.status == "failed":
+                console.say(f"  Failed: {outcome.source}")
     return outcomes
 
 
@@ -84,7 +89,7 @@ class _Batch:
             if not self._settings.force and self._already_finished(result):
                 self._console.say(f"Skipped: {result.output} is finished")
                 return
-            with self._noting_warnings(result.outcome):
+            with noting_warnings(result.outcome, self._warn):
                 for note in result.notes:
                     warnings.warn(note, DataWarning, stacklevel=1)
                 result.plan(self._planner)
@@ -110,16 +115,15 @@ class _Batch:
                     raise Error("It was interrupted.")
                 advance(share)
 
-            return result.solve(self._executor, advance_unless_interrupted)
+            spool = FileSpool(result.output, result.shapes)
+            return result.solve(self._executor, advance_unless_interrupted, spool)
 
     def _finish(self, result: Result, spool: Spool | None, ending: ExitStack) -> None:
         with ending, self._guarded(result.outcome):
             known = len(result.outcome.warnings)
             result.write(spool or self._solve(result), self._executor.description)
-            for entry in result.outcome.chosen:
-                if (misfit := entry.get("misfit")) is not None:
-                    name = place_name(entry["series"], entry["channel"])
-                    self._console.say(f"{name}: the final misfit is {misfit:.3g} times the noise")
+            for line in result.verdicts:
+                self._console.say(line)
             for message in result.outcome.warnings[known:]:
                 self._console.say(f"Warning: {message}")
             self._console.say(f"Wrote {result.output}")
@@ -129,6 +133,8 @@ class _Batch:
         if found is None or (
             self._settings.preview and not record.preview_path(result.output).exists()
         ):
+            return False
+        if self._settings.resolution and not found.settings.get("resolution"):
             return False
         if any(
             self._planner.pinned(*place) not in (None, learnt)
@@ -155,16 +161,20 @@ class _Batch:
             named = outcome.source.name in outcome.error
             self._console.say(f"Error: {'' if named else f'{outcome.source}: '}{outcome.error}")
 
-    @contextmanager
-    def _noting_warnings(self, outcome: Outcome) -> Iterator[None]:
-        def note(message: Warning | str, *_: object, **__: object) -> None:
-            if str(message) not in outcome.warnings and len(outcome.warnings) < _MOST_WARNINGS:
-                outcome.warnings.append(str(message))
-                self._console.say(f"Warning: {message}")
+    def _warn(self, message: str) -> None:
+        self._console.say(f"Warning: {message}")
 
-        with warnings.catch_warnings(action="always", category=DataWarning):
-            warnings.showwarning = note
-            yield
+
+@contextmanager
+def noting_warnings(outcome: Outcome, tell: Callable[[str], None]) -> Iterator[None]:
+    def note(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in outcome.warnings and len(outcome.warnings) < _MOST_WARNINGS:
+            outcome.warnings.append(str(message))
+            tell(str(message))
+
+    with warnings.catch_warnings(action="always", category=DataWarning):
+        warnings.showwarning = note
+        yield
 
 
 def _opened(source: Path) -> tuple[Contents, str]:

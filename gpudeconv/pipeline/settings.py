@@ -21,6 +21,7 @@ FILES, PSF, OPTICS, IMAGE, METHOD, OUTPUT, RUNNING = (
     "Method (what is left out is chosen from the data)", "Output", "Running",
 )  # fmt: skip
 
+DECISIVE = (PSF, OPTICS, IMAGE, METHOD)  # the groups that shape a result's values
 FILE_LISTS = ("psf", "beads", "dark", "flat", "align_channels")
 
 _paths, _medium = v.several(v.path, splits=False), v.word_or(v.ratio, *MEDIA)
@@ -208,6 +209,9 @@ class Settings:
         "The result's type: float32 (the default) or uint16.",
         "float32",
     )
+    resolution: bool = _switch(
+        OUTPUT, "Measure the resolution before and after, which restores a part twice more."
+    )
 
     preview: bool = _switch(RUNNING, "Save a picture of each result; on by default.", True)
     force: bool = _switch(RUNNING, "Redo results that are finished.")
@@ -282,6 +286,10 @@ FIELDS = {
     for own in fields(Settings)
     for name, each in (_METHOD_FIELDS if own.name == "method_settings" else {own.name: own}).items()
 }
+
+
+def of_groups(*groups: str) -> list[str]:
+    return [name for name, each in FIELDS.items() if each.metadata["group"] in groups]
 
 
 def key(name: str) -> str:

@@ -1,8 +1,9 @@
-"""A nameless file that collects a result's tiles, to be read back plane by plane."""
+"""What collects a result's tiles, to be read back plane by plane."""
 
 import math
 import tempfile
 import threading
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +17,11 @@ _ITEM = np.dtype(np.float32).itemsize
 _ROWS = 512  # of an upright plane, at a time
 
 
-class Spool:
-    """float32 values, (t, c, z, y, x) for each series. The system frees it if we are killed."""
+class Spool(ABC):
+    """float32 values, (t, c, z, y, x) for each series. A volume without data stays 0."""
 
-    def __init__(self, output: Path, shapes: list[tuple[int, ...]]) -> None:
-        self._output, self._lock, self.shapes = output, threading.Lock(), shapes
-        self._starts = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-        self.highest = 0.0
-        with writing(output):
-            self._file = tempfile.TemporaryFile(dir=output.parent, buffering=0)  # noqa: SIM115
-            self._file.truncate(_ITEM * self._starts[-1])  # a volume without data stays 0
-
-    def close(self) -> None:
-        self._file.close()
+    def __init__(self, shapes: list[tuple[int, ...]]) -> None:
+        self.shapes, self.highest, self._lock = shapes, 0.0, threading.Lock()
 
     def put(self, series: int, corner: tuple[int, ...], volume: np.ndarray) -> None:
         """Store a (z, y, x) block whose first voxel is at `corner`."""
@@ -37,10 +30,56 @@ class Spool:
             raise FloatingPointError(
                 "the iteration diverged; lower --alpha or use the default scheme"
             )
-        volume, shape = np.ascontiguousarray(volume, np.float32), self.shapes[series]
-        first, whole_rows = self._place(series, corner), volume.shape[2] == shape[4]
-        with self._lock, writing(self._output):
+        volume = np.ascontiguousarray(volume, np.float32)
+        with self._lock:
             self.highest = max(self.highest, highest)
+            self._store(series, corner, volume)
+
+    @abstractmethod
+    def _store(self, series: int, corner: tuple[int, ...], volume: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def plane(
+        self, series: int, place: tuple[int, ...], rows: slice = slice(None)
+    ) -> np.ndarray: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class MemorySpool(Spool):
+    def __init__(self, shapes: list[tuple[int, ...]]) -> None:
+        super().__init__(shapes)
+        self.arrays = [np.zeros(shape, np.float32) for shape in shapes]
+
+    def _store(self, series: int, corner: tuple[int, ...], volume: np.ndarray) -> None:
+        box = tuple(map(slice, corner[2:], np.add(corner[2:], volume.shape)))
+        self.arrays[series][corner[:2]][box] = volume
+
+    def plane(self, series: int, place: tuple[int, ...], rows: slice = slice(None)) -> np.ndarray:
+        return self.arrays[series][place][rows]
+
+    def close(self) -> None:
+        self.arrays = []
+
+
+class FileSpool(Spool):
+    """A nameless file beside the output, which the system frees if we are killed."""
+
+    def __init__(self, output: Path, shapes: list[tuple[int, ...]]) -> None:
+        super().__init__(shapes)
+        self._output, self._starts = output, np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        with writing(output):
+            self._file = tempfile.TemporaryFile(dir=output.parent, buffering=0)  # noqa: SIM115
+            self._file.truncate(_ITEM * self._starts[-1])
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _store(self, series: int, corner: tuple[int, ...], volume: np.ndarray) -> None:
+        shape = self.shapes[series]
+        first, whole_rows = self._place(series, corner), volume.shape[2] == shape[4]
+        with writing(self._output):
             for z, plane in enumerate(volume):
                 for y, run in enumerate([plane] if whole_rows else plane):
                     self._file.seek(_ITEM * (first + (z * shape[3] + y) * shape[4]))
@@ -86,6 +125,15 @@ class SpooledSeries:
             plane if self.dtype == np.float32 else np.rint(plane / self._scale).astype(self.dtype)
         )
         return plane[where["Y"], where["X"]]
+
+    def whole(self) -> np.ndarray:
+        as_solved = self._grid is None and self.dtype == np.float32
+        if as_solved and isinstance(self._spool, MemorySpool):
+            return self._spool.arrays[self._series].reshape(self.shape)
+        array = np.empty(self.shape, self.dtype)
+        for place in np.ndindex(self.shape[:-2]):
+            array[place] = self[(*place, slice(None), slice(None))]
+        return array
 
     def _plane(self, time: int, channel: int, z: int) -> np.ndarray:
         if self._grid is None:

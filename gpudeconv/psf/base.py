@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError, warn
+from gpudeconv._pictures import Panel, card, lengths_in_words
 from gpudeconv.backend import adopted, is_device_array
 from gpudeconv.operators.measuring import widths
 from gpudeconv.operators.regridding import resample
@@ -93,6 +94,17 @@ class PSF:
 
     def __repr__(self) -> str:
         return f"PSF(shape={self.shape}, voxel_size={self.voxel_size})"
+
+    def _repr_html_(self) -> str:
+        facts = [
+            ("Shape", " × ".join(map(str, self.shape))),
+            ("Voxel size", lengths_in_words(self.voxel_size)),
+            (
+                "Width at half maximum",
+                lengths_in_words(self.fwhm, "µm" if self.voxel_size else "voxels"),
+            ),
+        ]
+        return card([[Panel.of_psf(self.data, self.voxel_size)]], facts)
 
     def resample(self, voxel_size: Sequence[float]) -> "PSF":
         """The PSF on another grid, with the same energy and the same centre of mass."""

@@ -126,7 +126,7 @@ def chosen(output):
 
 
 def test_run_fits_once_and_says_what_it_found(command, monkeypatch):
-    monkeypatch.setattr("gpudeconv.cli.console._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("gpudeconv.pipeline.console._SECONDS_BETWEEN_LINES", 0)
     for name, seed in (("a", 0), ("b", 1)):
         gd.io.write(
             f"raw/{name}.tif", gd.io.Stack(recorded(light(seed, na=1.1)), "ZYX", STATED.voxel)

@@ -1,0 +1,29 @@
+name: gpudeconv
+display_name: gpudeconv
+categories: ["Image Processing", "IO"]
+contributions:
+  commands:
+    - id: gpudeconv.read
+      title: Open a microscope's file
+      python_name: gpudeconv.napari.layers:reader_for
+    - id: gpudeconv.sample
+      title: Simulate the demo's filaments
+      python_name: gpudeconv.napari.layers:sample
+    - id: gpudeconv.restore
+      title: Restore
+      python_name: gpudeconv.napari.widget:RestoreWidget
+  readers:
+    - command: gpudeconv.read
+      accepts_directories: true
+      filename_patterns: [
+        "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.ome", "*.zarr", "*.nd2", "*.czi",
+        "*.lif", "*.lof", "*.xlef", "*.xlif", "*.dv", "*.r3d", "*.mrc", "*.ics", "*.ids", "*.ims",
+        "*.oib", "*.oif", "*.oir", "*.obf", "*.msr",
+      ]
+  sample_data:
+    - command: gpudeconv.sample
+      key: filaments
+      display_name: Filaments (simulated confocal)
+  widgets:
+    - command: gpudeconv.restore
+      display_name: Restore

@@ -30,6 +30,7 @@ class Panel(NamedTuple):
     unit: str
     gamma: float = 1.0
     signed: bool = False
+    names: tuple[str, ...] = ("xy", "xz")
 
     @classmethod
     def of(
@@ -86,7 +87,7 @@ def drawn(rows: Sequence[Sequence[Panel]]) -> tuple[Any, list[list[Box]]]:
             draw.text((left + _WIDTH // 2, top - _GAP), title, "white", font, "mb")
             ink = "black" if panel.signed else "white"
             text = partial(draw.text, fill=ink, font=font)
-            for height, name, view in zip(panel.heights, ("xy", "xz"), panel[1:3], strict=False):
+            for height, name, view in zip(panel.heights, panel.names, panel[1:3], strict=False):
                 shown = Image.fromarray(_coloured(view, panel))
                 picture.paste(shown.resize((_WIDTH, height), Image.Resampling.BOX), (left, top))
                 text((left + 4, top + 3), name)

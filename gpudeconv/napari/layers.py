@@ -19,7 +19,7 @@ _KEY = "gpudeconv"  # in a layer's metadata
 _COLOURS = {480: "blue", 560: "green", 630: "yellow"}  # up to these wavelengths; then magenta
 # About as wide as the demo's Gaussian.
 _SAMPLE_OPTICS = Channel(
-    modality="confocal", na=1.2, immersion=1.333, emission=600.0, excitation=561.0, pinhole=1.0
+    modality="confocal", na=1.4, immersion=1.515, emission=520.0, excitation=488.0, pinhole=1.0
 )
 
 

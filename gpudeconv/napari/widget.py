@@ -34,7 +34,8 @@ from gpudeconv.pipeline.keywords import in_keywords
 from gpudeconv.pipeline.restoring import Restoration
 
 _OURS = "gpudeconv result"  # in the metadata of the layers that the widget adds
-_PSF_HEIGHT = 190  # pixels
+_QUICKLY = {"fit_psf": False, "psf_scale": 1.0}  # a small part says little about the PSF
+_PSF_SIZE = 250, 150  # pixels
 
 
 class RestoreWidget(QWidget):
@@ -103,7 +104,7 @@ class RestoreWidget(QWidget):
     def _preview(self) -> None:
         layer, origin = self._chosen()
         part, corner = visible_part(self._viewer, layer, origin.stack)
-        self._start(layer, part, corner, "preview", self.form.settings() | {"fit_psf": False})
+        self._start(layer, part, corner, "preview", self.form.settings() | _QUICKLY)
 
     def _restore(self) -> None:
         layer, origin = self._chosen()
@@ -163,10 +164,21 @@ class RestoreWidget(QWidget):
         )
         self.psf.clear()
         if hasattr(psf := result.psfs[0], "data"):
-            picture = drawn([[Panel.of_psf(psf.data, psf.voxel_size)]])[0].convert("RGBA")
+            top = Panel.of_psf(psf.data, psf.voxel_size)
+            views = [top._replace(title="PSF", side=None)]
+            if top.side is not None:
+                extent = 1, top.extent[0], top.extent[2]
+                views.append(
+                    top._replace(title="", top=top.side, side=None, extent=extent, names=("xz",))
+                )
+            picture = drawn([views])[0].convert("RGBA")
             image = QImage(picture.tobytes(), *picture.size, QImage.Format.Format_RGBA8888)
             smoothly = Qt.TransformationMode.SmoothTransformation
-            self.psf.setPixmap(QPixmap.fromImage(image.scaledToHeight(_PSF_HEIGHT, smoothly)))
+            self.psf.setPixmap(
+                QPixmap.fromImage(
+                    image.scaled(*_PSF_SIZE, Qt.AspectRatioMode.KeepAspectRatio, smoothly)
+                )
+            )
 
     def _show(
         self, source: Any, given: Stack, corner: np.ndarray, name: str, result: Restoration

@@ -6,7 +6,7 @@ angle the planes were taken in the other order: y = -k step + r pixel cos(angle)
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,11 +62,12 @@ class UprightGrid:
 
     The stack is interpolated linearly within its planes and along the detection's axis, across
     which it is smooth; along the scan it is not. Each voxel is the integral of that, so light is
-    conserved and an even field stays even.
+    conserved and an even field stays even. With `upsample`, it has that many planes to a step.
     """
 
-    def __init__(self, skew: Skew, shape: Sequence[int]) -> None:
-        self._skew, self._counts, side = skew, tuple(shape[:2]), skew.pixel[0]
+    def __init__(self, skew: Skew, shape: Sequence[int], upsample: int = 1) -> None:
+        self._skew, side = replace(skew, step=skew.step / upsample), skew.pixel[0]
+        self._counts = (shape[0] - 1) * upsample + 1, shape[1]
         sine, cosine = abs(math.sin(skew.angle)), math.cos(skew.angle)
         self._turn = np.array([[sine, cosine], [-cosine, sine]])  # (z, y) to (along, across)
         # The interpolation fades out over one more row and one more plane.
@@ -100,7 +101,7 @@ class UprightGrid:
         from scipy import sparse
 
         skew, side, (planes, rows) = self._skew, self._skew.pixel[0], self._counts
-        count = math.ceil(_NODES * max(self.gain, 1))
+        count = math.ceil(_NODES * max(side / skew.spacing, 1))
         within = (np.arange(count) + 0.5) / count - 0.5
         heights, lengths = (
             side * (np.arange(s.start, s.stop)[:, None] - m + within)

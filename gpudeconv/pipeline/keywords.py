@@ -70,6 +70,7 @@ def in_keywords(message: str) -> str:
         name = match[1].replace("-", "_")
         return f"{name}=" if name in FIELDS else match[0]
 
+    message = re.sub(r"--[a-z-]+ \S+ \((\w+=\S+)\)", r"\1", message)  # it names both
     return re.sub(r"(?<![\w-])--([a-z][a-z-]*)(?: (?=[0-9A-Z]))?", keyword, message)
 
 

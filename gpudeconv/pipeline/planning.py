@@ -24,6 +24,7 @@ from gpudeconv.execution.statistics import ImageStatistics, NoDataError, gather_
 from gpudeconv.io import Stack
 from gpudeconv.methods import Method, completed, filled
 from gpudeconv.operators.measuring import widths
+from gpudeconv.operators.skew import Skew
 from gpudeconv.pipeline import record
 from gpudeconv.pipeline.config import Chosen, Learnt
 from gpudeconv.pipeline.copying import Copier
@@ -33,9 +34,12 @@ from gpudeconv.pipeline.settings import Settings
 from gpudeconv.pipeline.sources import ChannelSources
 from gpudeconv.pipeline.verdict import MisfitTally
 from gpudeconv.psf import PSF
+from gpudeconv.psf.sheared import with_scan_step
+from gpudeconv.psf.varying import VaryingPSF
 from gpudeconv.tasks.views.refinement import refined_optics
 
 _LIKE_BRIGHTNESS = 10  # settings carry over to a recording within this factor
+_MOST_SKEWED_UPSAMPLING = 3
 
 
 class Console(Protocol):
@@ -81,6 +85,16 @@ def as_stated(stack: Stack, settings: Settings) -> Stack:
     return stack
 
 
+def upsampling(stack: Stack, settings: Settings) -> int:
+    """Planes to solve for each recorded one. A skewed stack's must be as close as its result's."""
+    varies = bool(settings.vary_with_depth or settings.bead_grid)
+    varies = varies or any(isinstance(each, VaryingPSF) for each in settings.psf)
+    if not stack.skew_angle or varies or not all(stack.voxel_size):
+        return settings.upsample
+    skew = Skew.of(stack.skew_angle, stack.voxel_size)
+    return min(math.ceil(0.9 * skew.spacing / skew.pixel[0]), _MOST_SKEWED_UPSAMPLING)
+
+
 def selected(flag: str, wanted: tuple[int, ...], count: int) -> tuple[int, ...]:
     if wanted and (max(wanted) >= count or len(set(wanted)) < len(wanted)):
         listed = ",".join(map(str, wanted))
@@ -121,7 +135,7 @@ class Planner:
                 continue
             warn(f"{place_name(series, channel)} is transmitted light, and is copied as it is.")
             for time in range(sources.times):
-                copier = Copier(sources.raw(time), self._settings.upsample)
+                copier = Copier(sources.raw(time), upsampling(stack, self._settings))
                 yield Volume(time, place, copier, copier.cores, MisfitTally({}, False))
 
     def choices(self, stack: Stack) -> dict[int, Choice | None]:
@@ -132,7 +146,10 @@ class Planner:
     def choice(self, stack: Stack, channel: int, channels: tuple[int, ...]) -> Choice | None:
         if self._library.is_transmitted(stack, channel, channels):
             return None
-        return self._library.choose(stack, channel, channels)
+        choice = self._library.choose(stack, channel, channels)
+        return choice._replace(
+            upsample=upsampling(stack, self._settings), skew_angle=stack.skew_angle
+        )
 
     def memory(self, choice: Choice, sources: ChannelSources) -> tuple[int, int]:
         """The bytes that solving takes, and the tiles. It raises if none fits."""
@@ -146,7 +163,7 @@ class Planner:
         if choice.voxel_size is None:
             raise ArgumentError("--align-channels needs the image's voxel size; give --voxel-size.")
         step, *lateral = (math.inf, *choice.voxel_size)[-3:]
-        step *= (-1 if stack.reversed_z else 1) / self._settings.upsample
+        step *= (-1 if stack.reversed_z else 1) / choice.upsample
         return tuple((offset / (step, *lateral)).tolist())
 
     def _restored(
@@ -227,7 +244,10 @@ class Planner:
 
     def _request(self, choice: Choice, psf: Any, shape: tuple[int, ...]) -> Request:
         settings, executor = self._settings, self._executor
-        optics = Instrument.of(psf, shape, settings.boundary, settings.upsample, choice.voxel_size)
+        if choice.skew_angle and choice.voxel_size and choice.upsample > 1:
+            psf = PSF(psf.data, psf.voxel_size or choice.voxel_size)
+            psf = with_scan_step(psf, choice.skew_angle, choice.voxel_size[0] / choice.upsample)
+        optics = Instrument.of(psf, shape, settings.boundary, choice.upsample, choice.voxel_size)
         request = Request(optics, self._method, executor.device, np.dtype(np.float32))
         return replace(request, memory=executor.memory, find_flaws=settings.find_flaws)
 

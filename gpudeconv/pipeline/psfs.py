@@ -40,6 +40,8 @@ class Choice(NamedTuple):
     arguments: Mapping[str, Any] = MappingProxyType({})
     fits_saturation: bool = False
     shifts: np.ndarray | None = None  # of a detector array's elements, in pixels
+    upsample: int = 1
+    skew_angle: float | None = None
 
 
 class Library:

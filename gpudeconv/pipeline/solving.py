@@ -21,7 +21,7 @@ from gpudeconv.io.stack import panel_of, read_region
 from gpudeconv.methods.intensities import NO_DATA
 from gpudeconv.operators.skew import Skew, UprightGrid
 from gpudeconv.pipeline.executors import Executor, Work
-from gpudeconv.pipeline.planning import Planner, Volume, place_name, selected
+from gpudeconv.pipeline.planning import Planner, Volume, place_name, selected, upsampling
 from gpudeconv.pipeline.record import Outcome
 from gpudeconv.pipeline.residuals import ResidualPicture
 from gpudeconv.pipeline.settings import Settings
@@ -61,7 +61,13 @@ class Solving:
         for stack in self.series.values():
             t, z, y, x = (stack.sizes.get(axis, 1) for axis in "TZYX")
             shapes.append(
-                (t, len(self._channels(stack)), (z - 1) * self.settings.upsample + 1, y, x)
+                (
+                    t,
+                    len(self._channels(stack)),
+                    (z - 1) * upsampling(stack, self.settings) + 1,
+                    y,
+                    x,
+                )
             )
         return shapes
 
@@ -81,10 +87,11 @@ class Solving:
     def solve(self, executor: Executor, advance: Callable[[float], None], spool: Spool) -> Spool:
         tiles, done = sum(math.prod(map(len, volume.cores)) for _, volume in self._volumes), 0
         counting = threading.Lock()
+        steps = [upsampling(stack, self.settings) for stack in self.series.values()]
 
         def store(series: int, volume: Volume, core: Core, tile: Tile) -> None:
             nonlocal done
-            corner = core[0].start * self.settings.upsample, core[1].start, core[2].start
+            corner = core[0].start * steps[series], core[1].start, core[2].start
             spool.put(series, (volume.time, volume.channel, *corner), tile.field[0])
             with counting:
                 volume.tally.add(tile.misfit)
@@ -164,7 +171,7 @@ class Solving:
         step, *lateral = stack.voxel_size
         if "Z" in axes and step:
             step /= self.settings.upsample
-        grid = upright_grid(stack)
+        grid = upright_grid(stack, upsampling(stack, self.settings))
         return replace(
             stack,
             data=SpooledSeries(spool, place, axes, self.settings.dtype, scale, grid),
@@ -187,11 +194,13 @@ def _upright(panel: Panel, stack: Stack, channel: int) -> Panel:
     return Panel.of(panel.title, values, grid.voxel_size)
 
 
-def upright_grid(stack: Stack) -> UprightGrid | None:
+def upright_grid(stack: Stack, upsample: int = 1) -> UprightGrid | None:
     if not stack.skew_angle:
         return None
     if not all(stack.voxel_size):
         raise ArgumentError(
             "A skewed stack needs --voxel-size: the scan's step, and the pixel twice."
         )
-    return UprightGrid(Skew.of(stack.skew_angle, stack.voxel_size), [stack.sizes[a] for a in "ZYX"])
+    return UprightGrid(
+        Skew.of(stack.skew_angle, stack.voxel_size), [stack.sizes[a] for a in "ZYX"], upsample
+    )

@@ -32,3 +32,27 @@ def sheared(
         distance = np.hypot((y + plane * skew.slide)[:, None, :, None], x[None, :, None, :])
         out[...] = np.interp(distance, radii, profile, right=0) @ along_x @ along_y
     return replace(voxels, size=(skew.step, *skew.pixel)).finished(values)
+
+
+def with_scan_step(psf: PSF, degrees: float, step: float) -> PSF:
+    """Interpolated along the detection's axis, since along the scan it is not smooth."""
+    from scipy import ndimage
+
+    assert psf.voxel_size is not None
+    skew, planes = Skew.of(degrees, psf.voxel_size), psf.shape[0]
+    reach = int((planes - 1) // 2 * skew.step / step + 1e-6)
+    wanted, slide = np.arange(-reach, reach + 1) * step / skew.step, skew.slide / skew.pixel[0]
+
+    def slid(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        pairs = zip(values, places * slide, strict=True)
+        return np.array(
+            [ndimage.shift(plane, (by, 0), mode="grid-constant") for plane, by in pairs]
+        )
+
+    upright = slid(psf.data, np.arange(planes) - planes // 2)
+    weights = [
+        ndimage.map_coordinates(unit, [wanted + planes // 2], mode="nearest")
+        for unit in np.eye(planes)
+    ]
+    finer = slid(np.tensordot(np.transpose(weights), upright, 1), -wanted)
+    return PSF(finer.clip(0), (step, *skew.pixel))

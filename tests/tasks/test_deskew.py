@@ -4,6 +4,7 @@ import pytest
 from scipy import ndimage
 
 import gpudeconv as gd
+from gpudeconv.psf.sheared import with_scan_step
 from tests.oracles import relative_error
 
 BEADS = np.array([[1.0, 5.0, 0.7], [2.4, 8.9, 1.6], [1.6, 11.3, 0.9]])  # (z, y, x), µm
@@ -65,3 +66,14 @@ def test_lazily_and_on_every_device(device, rng, angle):
 def test_bad_input(shape, angle, words):
     with pytest.raises(ValueError, match=words):
         gd.deskew(np.ones(shape), angle, (0.3, 0.1, 0.1))
+
+
+@pytest.mark.parametrize("angle", [31.8, -40])
+def test_a_sheared_psf_is_interpolated_to_what_a_finer_scan_records(angle):
+    optics = {"na": 1.1, "immersion": "water", "emission": 520, "sheet_thickness": 1.0}
+    coarse = gd.psf.lightsheet(voxel_size=(0.3, 0.1, 0.1), skew_angle=angle, **optics)
+    finer = with_scan_step(coarse, angle, 0.15)
+    true = gd.psf.lightsheet(
+        voxel_size=finer.voxel_size, skew_angle=angle, shape=finer.shape, **optics
+    )
+    assert abs(finer.data - true.data).sum() < 0.05

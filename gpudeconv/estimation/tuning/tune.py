@@ -111,8 +111,8 @@ class _Tuner:
         if psf_scale != 1:
             warn(
                 f"The image is sharper than this PSF allows, so it is shrunk to {psf_scale:.0%}. "
-                "Check the optics, the voxel size and the beads' diameter; psf_scale=1, or "
-                "--psf-scale 1, keeps it as it is."
+                "Check the optics, the voxel size and the beads' diameter; --psf-scale 1 "
+                "(psf_scale=1) keeps it as it is."
             )
         # What neighbouring lines share of a streak cannot be hidden, and rewards fitting it.
         return self._stopped(best, TOLERANCE + PREDICTION_WEIGHT * faults.streaks)

@@ -24,6 +24,7 @@ _MOST_ROUNDS, _LEAST_CHANGE = 40, 0.004  # the share of the PSF's light that a r
 _MOST_KERNELS, _MOMENTUM = 10, 0.7
 _CROP_VOXELS = 200_000
 _LIKE_A_GAUSSIAN = 0.15  # the share of light that may lie elsewhere
+_CENTRE_ERROR = 0.2  # voxels
 _STRONG_ALPHA = 4.0
 _NOISY = 10.0  # a variance, on the scale of 255
 _ALIKE = 0.08  # the share of light by which PSFs must differ to tell anything
@@ -267,6 +268,8 @@ def _gaussian_if_alike(psf: np.ndarray, unfixed: np.ndarray) -> np.ndarray:
     if abs(ndimage.gaussian_filter(gaussian(values) - psf, 1.0)).sum() > _LIKE_A_GAUSSIAN:
         return psf
     values[1:4] -= unfixed.T @ (unfixed @ values[1:4])
+    # The image takes up most of a small shift, so the views place the centre no better than this.
+    values[1:4] *= np.linalg.norm(values[1:4]) > _CENTRE_ERROR
     return gaussian(values) / gaussian(values).sum()
 
 

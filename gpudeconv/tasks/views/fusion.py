@@ -1,7 +1,7 @@
 """Restoring one image from several views."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from gpudeconv.execution.instrument import Instrument
 from gpudeconv.execution.layout import Layout, working_dtype
 from gpudeconv.execution.request import SHARE_OF_FREE_MEMORY, Request
 from gpudeconv.execution.solving import State, solve
-from gpudeconv.methods import AnisotropicRL, Method, Variational, as_method, completed
+from gpudeconv.methods import AnisotropicRL, Method, Variational, as_method, completed, filled
 from gpudeconv.operators import Blur
 from gpudeconv.operators.measuring import widths
 from gpudeconv.operators.regridding import reframed
@@ -278,7 +278,9 @@ def _tuned_with(
     if "grain" not in open_settings(method) or tuned.grain <= GRAINS[0]:
         return psfs, tuned
     variances = (tuned.grain**2 - GRAINS[0] ** 2) / scene.views[0].placement.steps ** 2
-    return blind.spread_by(psfs, variances), replace(tuned, grain=GRAINS[0])
+    psfs = blind.spread_by(psfs, variances)
+    blurs = [blind.blur_of(psfs, nodes)] * len(scene.views)
+    return psfs, _tuned(backend, scene, blurs, filled(method, grain=GRAINS[0]), dtype)
 
 
 def _tuned(

@@ -6,13 +6,12 @@ product's model it has no quadrature and is not integrated along z, and its pupi
 
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 import tifffile
 from scipy import fft, ndimage, signal
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+from tests.public_data import DATA
 
 
 @dataclass(frozen=True)

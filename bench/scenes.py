@@ -3,7 +3,6 @@
 import warnings
 import zlib
 from itertools import product
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from scipy import ndimage
 
 import gpudeconv as gd
 from gpudeconv.diagnostics import phantoms
+from tests.public_data import DATA
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 SPECIMENS = ("filaments", "blobs", "spots", "pollen", "bars")
 VOXELS = {"confocal": (0.14, 0.06, 0.06), "widefield": (0.2, 0.08, 0.08)}
 GAIN, OFFSET, READ_NOISE = 2.0, 100.0, 3.0  # counts a photon; counts; counts

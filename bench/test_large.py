@@ -49,6 +49,21 @@ def test_a_stack_ten_times_the_budget(benchmark, report, tmp_path):
     assert used - own < BUDGET
 
 
+def test_a_skewed_stack_ten_times_the_budget(benchmark, report, tmp_path):
+    budget, plane = 40_000_000, np.random.default_rng(0).poisson(20, (160, 1000)).astype("f4")
+    tifffile.imwrite(tmp_path / "large.tif", [plane] * 640, photometric="minisblack")
+    tifffile.imwrite(tmp_path / "small.tif", [plane[:24, :24]] * 8, photometric="minisblack")
+    gd.io.write(tmp_path / "psf.tif", gd.io.Stack(np.float32(PSF), "ZYX"))
+    flags = ["--method=rl", "--iterations=1", "--skew-angle=45", "--voxel-size=0.14,0.1,0.1"]
+    flags += ["--memory", str(budget)]
+    own = peak(tmp_path, "small.tif", *flags)
+    used = benchmark.pedantic(peak, (tmp_path, "large.tif", *flags))
+    size = (tmp_path / "large.tif").stat().st_size
+    report(f"{size / budget:.1f}× the budget took {(used - own) / budget:.2f}× it")
+    assert size > 10 * budget
+    assert used - own < budget
+
+
 def test_tiled_against_whole(benchmark, report):
     import dask.array as da
 

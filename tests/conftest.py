@@ -2,7 +2,6 @@ import os
 import shutil
 import sys
 import threading
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,10 +12,9 @@ from gpudeconv.backend import get_backend, threads
 from gpudeconv.backend.cuda import backend as cuda_backend
 from gpudeconv.backend.cuda import probe
 from gpudeconv.cli import main
+from tests.public_data import DATA
 from tests.simulation import arrays
 from tests.simulation import device as simulation
-
-DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 def pytest_collection_modifyitems(items):
@@ -37,7 +35,7 @@ def rng():
 
 @pytest.fixture
 def data():
-    need(DATA.is_dir(), "the public recordings in ../shared/data")
+    need(DATA.is_dir(), f"the public recordings in {DATA}; see docs/test-data.md")
     return DATA
 
 

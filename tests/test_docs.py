@@ -13,6 +13,7 @@ from tests.psf.test_beads import GOOD, VOXEL, beads, recorded
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))  # building the site runs them
 
 
 def blocks(page):
@@ -60,7 +61,7 @@ def test_the_listed_names_are_the_public_ones():
     assert set(re.findall(r"`(gd\.[\w.]+)`", table)) == public
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
@@ -72,3 +73,9 @@ def test_the_calls_for_scikit_images_filters_are_its_equals():
     image, psf = scenes.textured((40, 44)), gd.psf.gaussian(1).data
     ours = gd.deconvolve(image, psf, gd.Tikhonov(alpha=0.1), boundary="periodic")
     np.testing.assert_allclose(ours, restoration.wiener(image, psf, 0.1, clip=False), rtol=1e-3)
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"version: {gd.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    releases = (ROOT / "docs/releases.md").read_text(encoding="utf-8")
+    assert re.search(r"^## (.*)", releases, re.M)[1] == gd.__version__

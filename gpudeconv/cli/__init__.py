@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -52,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process is ours, and collecting Numba's objects is a tenth of a run
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows knows few characters
+            sys.stdout.reconfigure(errors="backslashreplace")
     # Readers log what they also raise.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:

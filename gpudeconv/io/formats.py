@@ -12,7 +12,7 @@ from gpudeconv._errors import ArgumentError, ArgumentTypeError, FileError
 from gpudeconv.backend import hide_broken_cupy
 from gpudeconv.io import marks, plane_folder
 from gpudeconv.io.atomic import replacing
-from gpudeconv.io.planes import reading
+from gpudeconv.io.planes import reading, release
 from gpudeconv.io.stack import ELEMENTS, Contents, Stack
 
 READERS = {
@@ -130,6 +130,7 @@ def write(path: str | os.PathLike[str], stack: Stack | Sequence[Stack]) -> None:
     writer = writer_for(path)
     with replacing(path) as partial:
         writer(partial, stacks)
+        release(path)
 
 
 def writer_for(path: Path) -> Callable[[Path, Any], None]:

@@ -93,6 +93,7 @@ class _LastOpened:
     def __init__(self) -> None:
         self._lock, self._files = threading.RLock(), ExitStack()
         self._token: str | None = None
+        self._path: Path | None = None
         self._busy = False
 
     @contextmanager
@@ -106,7 +107,7 @@ class _LastOpened:
                 self._files.close()
                 self._token = None
                 self._read = self._files.enter_context(source.opener())
-                self._token = source.token
+                self._token, self._path = source.token, source.path
                 weakref.finalize(source, self._forget, source.token)
             self._busy = True
             try:
@@ -114,9 +115,14 @@ class _LastOpened:
             finally:
                 self._busy = False
 
-    def _forget(self, token: str) -> None:
+    def release(self, path: Path) -> None:
+        """Close the file if it is this one, or lies in this folder."""
+        if self._path is not None and self._path.resolve().is_relative_to(path.resolve()):
+            self._forget(self._token)
+
+    def _forget(self, token: str | None) -> None:
         if self._lock.acquire(blocking=False):
-            if self._token == token and not self._busy:
+            if token and self._token == token and not self._busy:
                 self._files.close()
                 self._token = None
                 del self._read
@@ -126,6 +132,11 @@ class _LastOpened:
 _last_opened = _LastOpened()
 if hasattr(os, "register_at_fork"):  # a child must not share its parent's place in a file
     os.register_at_fork(after_in_child=_last_opened.__init__)  # type: ignore[misc]
+
+
+def release(path: Path) -> None:
+    """Before it is replaced, which Windows does not allow while it is open."""
+    _last_opened.release(path)
 
 
 def series_of(

@@ -76,14 +76,13 @@ def outputs(sources: Sequence[Path], settings: Settings) -> list[Path]:
         re.sub(r"(\.ome)?\.[^.]+$", "", p.name, flags=re.I) if _has_ending(p) else p.name
         for p in whole
     ]
-    counts, root = (
-        Counter(stem.lower() for stem in stems),
-        os.path.commonpath([p.parent for p in whole]),
-    )
-    names = [
-        s if counts[s.lower()] == 1 else p.relative_to(root)
-        for s, p in zip(stems, whole, strict=True)
-    ]
+    counts = Counter(stem.lower() for stem in stems)
+    if len({path.drive for path in whole}) > 1:  # Windows's drives have no folder in common
+        apart = [Path(re.sub(r"\W+", "", p.drive), *p.parts[1:]) for p in whole]
+    else:
+        root = os.path.commonpath([path.parent for path in whole])
+        apart = [path.relative_to(root) for path in whole]
+    names = [s if counts[s.lower()] == 1 else p for s, p in zip(stems, apart, strict=True)]
     return [output / f"{name}_decon.{settings.format}" for name in names]
 
 

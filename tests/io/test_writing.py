@@ -1,6 +1,8 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import tifffile
 import zarr
@@ -177,3 +179,18 @@ def test_pyramids_keep_every_spot(tmp_path):
     with h5py.File(tmp_path / "a.ims") as file:
         level = file["DataSet/ResolutionLevel 1/TimePoint 0/Channel 0"]
         assert (level["Data"][1, 3, 4], level["Histogram"][:].sum()) == (2, 2 * 550 * 515)
+
+
+def test_a_file_that_we_read_is_closed_before_it_is_replaced(tmp_path, monkeypatch):
+    """As Windows demands."""
+    path, replace = tmp_path / "a.tif", Path.replace
+
+    def strictly(self, target):
+        assert str(target) not in [each.path for each in psutil.Process().open_files()]
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", strictly)
+    gd.io.write(path, gd.io.Stack(np.ones((3, 4, 5), "f4"), "ZYX"))
+    stack = gd.io.read(path)
+    gd.io.write(path, gd.io.Stack(2 * stack.data, "ZYX"))
+    assert np.asarray(gd.io.read(path)).mean() == 2

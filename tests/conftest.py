@@ -2,6 +2,7 @@ import os
 import shutil
 import sys
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -33,10 +34,18 @@ def rng():
     return np.random.default_rng(0)
 
 
+class _Recordings(type(DATA)):
+    """A contributor may have fetched only some of them."""
+
+    def __truediv__(self, name):
+        need((path := Path(self, name)).exists(), f"{path}; see docs/test-data.md")
+        return path
+
+
 @pytest.fixture
 def data():
     need(DATA.is_dir(), f"the public recordings in {DATA}; see docs/test-data.md")
-    return DATA
+    return _Recordings(DATA)
 
 
 @pytest.fixture

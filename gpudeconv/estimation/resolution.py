@@ -2,6 +2,8 @@
 
 The voxels are dealt into two halves like the squares of a chessboard, and each half is restored
 without the other. Their noise is then independent, so no filter can make them agree any better.
+A result that cannot be negative also has faint harmonics of its coarse structure, on which the
+halves agree at any scale. So what is fainter than the recording's noise does not count.
 """
 
 from typing import NamedTuple
@@ -44,11 +46,16 @@ def resolution(request: Request, source: ImageSource, found: ImageStatistics) ->
             )
             problem = own.into_problem(request.method)
             restored.append(solve(problem, request.method, backend.to_host, None)[0])
-    return Resolution(finest_period(*raw), finest_period(*restored))
+    # Across the lines, which may share their noise. A half has twice the whole's, for its signal.
+    noise = 2 * float(np.nanmean(np.diff(signal, 2, axis=2) ** 2)) / 6
+    return Resolution(finest_period(raw[0], raw[1]), finest_period(restored[0], restored[1], noise))
 
 
-def finest_period(first: np.ndarray, second: np.ndarray) -> float:
-    """Where the correlation of two stacks' planes first falls below 1/7, in pixels."""
+def finest_period(first: np.ndarray, second: np.ndarray, noise: float = 0.0) -> float:
+    """Where the correlation of two stacks' planes first falls below 1/7, in pixels.
+
+    Each is taken to have white noise of this variance besides.
+    """
     from scipy import fft, ndimage
     from scipy.signal.windows import tukey
 
@@ -63,7 +70,10 @@ def finest_period(first: np.ndarray, second: np.ndarray) -> float:
     shared, own, other = (
         np.bincount(rings, (p * q.conj()).real.ravel())[:count] for p, q in ((a, b), (a, a), (b, b))
     )
-    curve = ndimage.uniform_filter1d(shared / np.sqrt(own * other + 1e-30), 3, mode="nearest")
+    floor = noise * (window**2).sum() * np.bincount(rings)[:count] + 1e-15
+    curve = ndimage.uniform_filter1d(
+        shared / np.sqrt((own + floor) * (other + floor)), 3, mode="nearest"
+    )
     if not (below := np.flatnonzero(curve < _THRESHOLD)).size:
         return 2.0
     ring = float(last := below[0])

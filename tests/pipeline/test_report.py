@@ -36,10 +36,25 @@ def test_one_shot_tells_what_two_shots_do(data):
     shots = [gd.io.read(data / f"stacks/filaments_{name}.nd2") for name in "ab"]
     first, second = (quietly(shot, resolution=shot is shots[0], progress=False) for shot in shots)
     measured, pixel = first.record["chosen"][0]["resolution"], shots[0].voxel_size[-1]
-    for name, pair in [("recorded", shots), ("restored", (first.stack, second.stack))]:
-        between = pixel * finest_period(*(np.asarray(each, float) for each in pair))
-        print(name, measured[name], between)
-        assert 0.95 * between < measured[name] < 1.25 * between  # it has half the photons
+    raw = [np.asarray(shot, float) for shot in shots]
+    noise = np.mean(np.diff(raw[0], 2, axis=0) ** 2) / 6
+    between = {
+        "recorded": finest_period(*raw),
+        "restored": finest_period(first.stack.data, second.stack.data, noise),
+    }
+    print(measured, {name: pixel * period for name, period in between.items()})  # for the docs
+    for name, period in between.items():
+        assert 0.95 < measured[name] / (pixel * period) < 1.25  # it has half the photons
+
+
+def test_harmonics_of_a_coarse_structure_are_no_detail(rng):
+    coarse = ndimage.gaussian_filter(rng.normal(0, 3000, (128, 128)), 8).clip(0)
+    first, second = (
+        coarse * (1 + 0.01 * ndimage.gaussian_filter(rng.normal(size=coarse.shape), 8))
+        for _ in "ab"
+    )
+    assert finest_period(first, second) == 2
+    assert finest_period(first, second, noise=100) > 5
 
 
 def residual_of(name, **options):

@@ -27,6 +27,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            force_inspection: true  # or a setting's default shows as the call that declares it
             show_root_heading: true
             show_source: false
             show_bases: false
@@ -35,7 +36,7 @@ plugins:
             members_order: source
             filters: ["!^_"]
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials:
       - tutorials/widefield.md
       - tutorials/batch.md

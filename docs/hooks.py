@@ -2,7 +2,9 @@
 
 import ast
 import contextlib
+import inspect
 import io
+import json
 import re
 import tempfile
 from html import escape
@@ -31,9 +33,21 @@ def on_files(files: Any, config: Any) -> Any:
 
 
 def _entry(thing: Any, prefix: str) -> str:
-    name = f"{prefix}.{thing.__name__}"
-    options = f"    options:\n      heading: {name}\n      toc_label: {thing.__name__}"
-    return f"\n::: {thing.__module__}.{thing.__name__}\n{options}"
+    # Parameters that share a description would all be given the first one's type.
+    thing.__doc__ = re.sub(
+        r"^( *)(\w+(?:, \w+)+)\n((?:\1 +.*\n)+)",
+        lambda group: "".join(f"{group[1]}{name}\n{group[3]}" for name in group[2].split(", ")),
+        thing.__doc__,
+        flags=re.M,
+    )
+    members = [
+        name
+        for name, value in vars(thing).items()
+        if not name.startswith("_") and (inspect.isroutine(value) or isinstance(value, property))
+    ]
+    options = {"heading": f"{prefix}.{thing.__name__}", "toc_label": thing.__name__}
+    settings = json.dumps(options | {"members": members or False})
+    return f"\n::: {thing.__module__}.{thing.__name__}\n    options: {settings}"
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
@@ -48,6 +62,11 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
             markdown,
             flags=re.M | re.S,
         )
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """The docstrings cite as numpydoc does."""
+    return re.sub(r"(\[\d\])_|\.\. (\[\d\])", r"\1\2", html)
 
 
 def _output(code: str, names: dict[str, Any]) -> str:

@@ -44,7 +44,7 @@ def test_one_shot_tells_what_two_shots_do(data):
     }
     print(measured, {name: pixel * period for name, period in between.items()})  # for the docs
     for name, period in between.items():
-        assert 0.95 < measured[name] / (pixel * period) < 1.25  # it has half the photons
+        assert measured[name] == pytest.approx(pixel * period, rel=0.15)
 
 
 def test_harmonics_of_a_coarse_structure_are_no_detail(rng):

@@ -7,8 +7,9 @@ not used: one aborts when two threads call into it, and another does not survive
 import math
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from itertools import count, pairwise
 from typing import Any, TypeVar
@@ -44,6 +45,17 @@ def set_threads(threads: int | None) -> None:
     """
     global _chosen
     _chosen = None if threads is None else _checks.integer("threads", threads)
+
+
+@contextmanager
+def limited_to(threads: int | None) -> Iterator[None]:
+    """For a while. None keeps what the caller has set."""
+    before = _chosen
+    set_threads(threads or before)
+    try:
+        yield
+    finally:
+        set_threads(before)
 
 
 def get_threads() -> int:

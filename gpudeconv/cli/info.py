@@ -12,7 +12,7 @@ from gpudeconv.cli import flags
 from gpudeconv.io import Stack
 from gpudeconv.io.formats import contents
 from gpudeconv.pipeline import console, optics, settings
-from gpudeconv.pipeline.planning import as_stated
+from gpudeconv.pipeline.series import as_stated
 from gpudeconv.pipeline.settings import Settings
 
 

@@ -13,7 +13,7 @@ from gpudeconv._pictures import Panel
 from gpudeconv.cli import flags
 from gpudeconv.io.formats import contents
 from gpudeconv.pipeline import console, inputs, preview, psfs, record, settings, values
-from gpudeconv.pipeline.planning import selected
+from gpudeconv.pipeline.series import selected
 from gpudeconv.pipeline.settings import Settings
 from gpudeconv.psf import PSF
 

@@ -16,7 +16,7 @@ from gpudeconv.io.planes import reading
 from gpudeconv.io.stack import read_region
 from gpudeconv.pipeline import console, inputs, preview, psfs, record, settings, values
 from gpudeconv.pipeline.executors import describe_device
-from gpudeconv.pipeline.planning import as_stated, selected
+from gpudeconv.pipeline.series import as_stated, selected
 from gpudeconv.pipeline.settings import Settings, for_channel
 from gpudeconv.psf import PSF
 from gpudeconv.tasks.views.fusion import deconvolve_views, default_method

@@ -12,8 +12,9 @@ from gpudeconv.io import formats
 from gpudeconv.io.stack import read_region
 from gpudeconv.pipeline.executors import executor_for
 from gpudeconv.pipeline.job import Job, explained
-from gpudeconv.pipeline.planning import Console, Planner, place_name, selected
+from gpudeconv.pipeline.planning import Console, Planner
 from gpudeconv.pipeline.result import Result
+from gpudeconv.pipeline.series import place_name, selected
 from gpudeconv.pipeline.settings import Settings
 from gpudeconv.pipeline.sources import ChannelSources
 

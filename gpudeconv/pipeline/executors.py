@@ -37,7 +37,8 @@ class Executor(Protocol):
 @contextmanager
 def executor_for(settings: Settings) -> Iterator[Executor]:
     if settings.scheduler is None:
-        yield Local(settings)
+        with threads.limited_to(settings.threads):
+            yield Local(settings)
         return
     hide_broken_cupy()
     try:
@@ -68,7 +69,6 @@ class Local:
     results_at_once = 0
 
     def __init__(self, settings: Settings) -> None:
-        threads.set_threads(settings.threads)
         if settings.memory:
             limits.keep_no_freed_arrays()
         backend = get_backend(settings.device)

@@ -10,9 +10,9 @@ from gpudeconv.io import formats
 from gpudeconv.io.stack import Contents
 from gpudeconv.pipeline import inputs, record
 from gpudeconv.pipeline.folder import OutputFolder
-from gpudeconv.pipeline.planning import as_stated, selected
 from gpudeconv.pipeline.record import Outcome
 from gpudeconv.pipeline.result import Result
+from gpudeconv.pipeline.series import as_stated, selected
 from gpudeconv.pipeline.settings import FILE_LISTS, Settings
 
 

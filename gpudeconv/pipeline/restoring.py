@@ -21,9 +21,10 @@ from gpudeconv.pipeline.keywords import (
     in_keywords,
     settings_from,
 )
-from gpudeconv.pipeline.planning import Planner, as_stated, place_name, selected
+from gpudeconv.pipeline.planning import Planner
 from gpudeconv.pipeline.record import Outcome
 from gpudeconv.pipeline.runner import noting_warnings
+from gpudeconv.pipeline.series import as_stated, place_name, selected
 from gpudeconv.pipeline.solving import Solving
 from gpudeconv.pipeline.spool import MemorySpool, Spool
 

@@ -21,9 +21,10 @@ from gpudeconv.io.stack import panel_of, read_region
 from gpudeconv.methods.intensities import NO_DATA
 from gpudeconv.operators.skew import Skew, UprightGrid
 from gpudeconv.pipeline.executors import Executor, Work
-from gpudeconv.pipeline.planning import Planner, Volume, place_name, selected, upsampling
+from gpudeconv.pipeline.planning import Planner, Volume
 from gpudeconv.pipeline.record import Outcome
 from gpudeconv.pipeline.residuals import ResidualPicture
+from gpudeconv.pipeline.series import place_name, selected, upsampling
 from gpudeconv.pipeline.settings import Settings
 from gpudeconv.pipeline.spool import Spool, SpooledSeries
 from gpudeconv.tasks.deskew import deskew

@@ -148,6 +148,19 @@ def test_an_exception_from_progress_ends_the_run():
     assert len(shares) < 5
 
 
+@pytest.mark.usefixtures("command")  # which resets the threads
+def test_the_callers_threads_are_kept():
+    gd.set_threads(3)
+    devices = (
+        gd.restore(cell(), fit_psf=False, threads=n, device="cpu", **QUICK) for n in (None, 1)
+    )
+    assert [each.record["record"]["device"] for each in devices] == [
+        "cpu, 3 threads",
+        "cpu, 1 threads",
+    ]
+    assert gd.get_threads() == 3
+
+
 def test_a_batch_says_what_became_of_each_input(command, capsys):
     gd.io.write("night/a.ome.tif", cell())
     gd.io.write("night/b.ome.tif", gd.io.Stack(cell().data, "ZYX"))

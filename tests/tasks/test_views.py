@@ -6,7 +6,7 @@ import gpudeconv as gd
 from gpudeconv.backend import get_backend
 from gpudeconv.diagnostics import phantoms
 from gpudeconv.execution.instrument import Instrument
-from gpudeconv.tasks.views import blind, placing, psf_step
+from gpudeconv.tasks.views import alternation, placing, psf_step
 from tests import oracles, scenes
 from tests.oracles import relative_error
 
@@ -115,7 +115,7 @@ def test_beta_weighs_the_psfs_gradient_across_the_image(rng):
 def test_alpha_weighs_the_images_total_variation(monkeypatch):
     """Half the squared misfit, as in (6.2), and alpha times the variation are least together."""
     truth, matrices, steps = pattern((16, 16)), [np.eye(3), turn(90, (16, 16))], []
-    views, given = [seen(truth, m, BAR) for m in matrices], blind._Alternation._image_step
+    views, given = [seen(truth, m, BAR) for m in matrices], alternation.Alternation._image_step
 
     def watched(self, psfs, nodes, alpha):
         if not steps and self._hides:
@@ -124,7 +124,7 @@ def test_alpha_weighs_the_images_total_variation(monkeypatch):
             steps.append((blur, descent.misfit, self._estimate.copy()))
         return given(self, psfs, nodes, alpha)
 
-    monkeypatch.setattr(blind._Alternation, "_image_step", watched)
+    monkeypatch.setattr(alternation.Alternation, "_image_step", watched)
     options = {"refine_psf": True, "blind_alpha": 1.5, "method": FIXED, "dtype": float}
     gd.deconvolve_views(views, matrices, BAR, **options)
     _, misfit, least = steps[0]

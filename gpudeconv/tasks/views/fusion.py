@@ -26,6 +26,7 @@ from gpudeconv.operators.regridding import reframed
 from gpudeconv.psf import PSF
 from gpudeconv.psf.varying import PSFGrid, VaryingPSF
 from gpudeconv.tasks.views import blind
+from gpudeconv.tasks.views.alternation import Weights, blur_of, spread_by
 from gpudeconv.tasks.views.arguments import Recordings, counts, each_view
 from gpudeconv.tasks.views.blocks import Blocks
 from gpudeconv.tasks.views.scene import Scene
@@ -160,7 +161,7 @@ def deconvolve_views(
         raise ArgumentError(
             "psf_shape and psf_grid are for an estimate: leave psf out, or refine it."
         )
-    weights = blind.Weights(
+    weights = Weights(
         None if blind_alpha is None else _checks.positive("blind_alpha", blind_alpha),
         None if blind_beta is None else _checks.non_negative("blind_beta", blind_beta),
     )
@@ -186,7 +187,7 @@ def deconvolve_views(
             psfs = blind.estimated(backend, scene, start, nodes, psf is not None, dtype, weights)
             psfs, method = _tuned_with(psfs, nodes, backend, scene, method, dtype)
             blurs, psf = (
-                [blind.blur_of(psfs, nodes)] * len(scene.views),
+                [blur_of(psfs, nodes)] * len(scene.views),
                 _public(psfs, nodes, given),
             )
         layout = Layout.of(given.first, None)
@@ -273,13 +274,13 @@ def _tuned_with(
     dtype: np.dtype,
 ) -> tuple[np.ndarray, Method]:
     """A grain coarser than sharp objects get is blur that the estimated PSFs still lack."""
-    blurs = [blind.blur_of(psfs, nodes)] * len(scene.views)
+    blurs = [blur_of(psfs, nodes)] * len(scene.views)
     tuned: Any = _tuned(backend, scene, blurs, method, dtype)
     if "grain" not in open_settings(method) or tuned.grain <= GRAINS[0]:
         return psfs, tuned
     variances = (tuned.grain**2 - GRAINS[0] ** 2) / scene.views[0].placement.steps ** 2
-    psfs = blind.spread_by(psfs, variances)
-    blurs = [blind.blur_of(psfs, nodes)] * len(scene.views)
+    psfs = spread_by(psfs, variances)
+    blurs = [blur_of(psfs, nodes)] * len(scene.views)
     return psfs, _tuned(backend, scene, blurs, filled(method, grain=GRAINS[0]), dtype)
 
 

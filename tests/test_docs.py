@@ -26,7 +26,7 @@ def blocks(page):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 def test_examples(page, command, rng):
-    optics = gd.io.Channel(modality="confocal", na=1.4, immersion=1.515, emission=520)
+    optics = gd.io.Channel(modality="confocal", na=1.4, immersion=1.515, emission=520, pinhole=1)
     for seed, name in enumerate(["night/cell1.ome.tif", "night/cell2.ome.tif"]):
         image = (100 + scenes.textured((3, 14, 14), seed)).astype(np.uint16)
         gd.io.write(name, gd.io.Stack(image, "ZYX", (0.2, 0.1, 0.1), channels=[optics]))

@@ -96,7 +96,8 @@ class CustomSmoother(Smoother):
                 solved = _positive_root(xp, weight + stiffness, -pull, source)
             else:
                 solved = (source + pull) / (weight + stiffness)
-            xp.maximum(solved, TINY**0.5 if rule == Rule.POISSON_ROOT else TINY, out=field)
+            xp.maximum(solved, TINY**0.5 if rule == Rule.POISSON_ROOT else TINY, out=spare)
+            field, spare = spare, field  # as a stencil's sweep must
         return field, spare
 
     def _gradient(self, field: Array) -> Array:

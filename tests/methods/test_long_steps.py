@@ -125,3 +125,18 @@ def test_tuning_bins_an_oversampled_image_and_loses_little(monkeypatch):
     assert fine.coarse_iterations == 0 < coarse.coarse_iterations
     ours, theirs = (signal_to_error(gd.deconvolve(image, WIDE, m), truth) for m in (coarse, fine))
     assert ours > theirs - 0.5
+
+
+def test_long_steps_with_a_regulariser_of_ones_own_end_where_short_ones_do():
+    class Ridge(gd.extend.Regulariser):
+        curvature = 1.0
+
+        def gradient(self, volume, domain):
+            return volume
+
+    image, psf = scenes.textured((12, 14)), scenes.lopsided_psf((3, 4))
+    settings = {"alpha": 0.002, "robust": False, "regulariser": Ridge()}
+    short, long = (
+        gd.deconvolve(image, psf, gd.RobustRL(300, step_size=s, **settings)) for s in (1, 3)
+    )
+    assert relative_error(long, short) < 0.01

@@ -53,7 +53,7 @@ def night(command):
 )
 def test_every_public_file_goes_through_run(command, data, name, format):
     count, axes, shape, voxel_size = PUBLIC[name]
-    flags = ["--method", "rl", "--iterations", 1, "--format", format]
+    flags = ["--method", "rl", "--iterations", 1, "--format", format, "--no-fit-psf"]
     if name.endswith(("tif", "tiff", "zarr")):  # the others state their optics
         gd.io.write("psf.tif", gd.io.Stack(gd.psf.gaussian((1, 1, 1)).data.astype("f4"), "ZYX"))
         flags += ["--psf", "psf.tif"]
@@ -155,7 +155,7 @@ def test_a_bad_file_does_not_stop_the_rest_and_the_page_says_so(command, night):
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(page := Path("out/report.html").read_text())
-    assert [a["src"][:11] for tag, a in tags if tag == "img"] == ["data:image/"] * 4
+    assert [a["src"][:11] for tag, a in tags if tag == "img"] == ["data:image/"] * 4 * 4
     assert not {"script", "link"} & {tag for tag, _ in tags}
     assert "&lt;img src=x" in page
     assert "iterations 3" in page

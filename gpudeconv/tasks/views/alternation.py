@@ -89,7 +89,7 @@ class Alternation:
             return 2 * self._weights.alpha  # `Variational` has no half before its data term
         return max((0.1 if self._stack else 0.3) * self.noise**0.75, 0.03)
 
-    def limit_noise(self, variance: float) -> None:
+    def _limit_noise(self, variance: float) -> None:
         self._spectra.noise = min(self._spectra.noise, variance / self._scale**2)
 
     def doubt_noise(self) -> None:
@@ -105,7 +105,7 @@ class Alternation:
         trial._hides = False
         trial.run(ONE_NODE, unfixed_directions(part), True, _TRIAL_ROUNDS)
         if trial.noise < _CLEARLY_LESS_NOISE * self.noise:
-            self.limit_noise(trial.noise)
+            self._limit_noise(trial.noise)
 
     def run(self, nodes: Sequence[np.ndarray], pinned: np.ndarray, strong: bool, most: int) -> None:
         """Smoothing that is `strong` at first keeps the image from absorbing the blur."""
@@ -189,9 +189,10 @@ class Alternation:
 
     def _bound_noise(self, residual: Array, recorded: Array) -> None:
         """The spectra's floor may be texture. What no image can explain is at least the noise."""
-        count, unknowns = float(recorded.sum(dtype=np.float64)), math.prod(self._scene.shape)
+        count = float(recorded.sum(dtype=np.float64))
+        unknowns = math.prod(self._scene.shape) + self.psfs.size
         if count > (1 + _LEAST_SURPLUS) * unknowns:
-            self.limit_noise(
+            self._limit_noise(
                 float((residual * residual).sum(dtype=np.float64)) / (count - unknowns)
             )
 

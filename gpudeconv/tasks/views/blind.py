@@ -47,7 +47,6 @@ def estimated(
     if varying:
         tiled = np.tile(first.psfs, (*map(len, nodes), 1, 1, 1))
         last = Alternation(backend, scene, tiled, dtype, weights)
-        last.limit_noise(first.noise)
         # A shift that changes across the image can always pass for a bent object.
         last.run(nodes, np.eye(3), False, MOST_ROUNDS)
     if not trusted and _look_alike(last.psfs, scene):

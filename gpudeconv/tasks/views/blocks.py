@@ -18,8 +18,8 @@ from gpudeconv.operators.views import stacked
 from gpudeconv.tasks.views.scene import Scene
 
 
-class Blocks:
-    """A plan. With one block, the scene fits whole."""
+class BlockPlan:
+    """With one block, the scene fits whole."""
 
     def __init__(
         self,

@@ -28,7 +28,7 @@ from gpudeconv.psf.varying import PSFGrid, VaryingPSF
 from gpudeconv.tasks.views import blind
 from gpudeconv.tasks.views.alternation import Weights, blur_of, spread_by
 from gpudeconv.tasks.views.arguments import Recordings, counts, each_view
-from gpudeconv.tasks.views.blocks import Blocks
+from gpudeconv.tasks.views.blocks import BlockPlan
 from gpudeconv.tasks.views.scene import Scene
 
 _TUNING_VOXELS = {2: 30_000, 3: 80_000}
@@ -192,7 +192,7 @@ def deconvolve_views(
             )
         layout = Layout.of(given.first, None)
         budget = memory or int(SHARE_OF_FREE_MEMORY * backend.free_memory())
-        blocks = Blocks(backend, scene, blurs, method, dtype, budget)
+        blocks = BlockPlan(backend, scene, blurs, method, dtype, budget)
         if len(blocks.cores) == 1:
             deliver = partial(layout.restore, backend)
             image = solve(scene.problem(backend, blurs, method, dtype), method, deliver, callback)

@@ -118,7 +118,9 @@ def write(path: str | os.PathLike[str], stack: Stack | Sequence[Stack]) -> None:
     path = Path(path)
     stacks: list[Any] = list(stack) if isinstance(stack, list | tuple) else [stack]
     if not stacks or not all(isinstance(each, Stack) for each in stacks):
-        raise ArgumentTypeError("write takes a Stack; wrap an array as gd.io.Stack(array, 'ZYX').")
+        raise ArgumentTypeError(
+            "write takes a Stack: a result's .stack, or gd.io.Stack(array, 'ZYX')."
+        )
     suffix = written_suffix(path)
     if suffix is None:
         raise ArgumentError(f"{path} must end in one of {', '.join(WRITTEN_SUFFIXES)}.")

@@ -3,11 +3,13 @@
 import os
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from gpudeconv._errors import ArgumentTypeError, Error, warn
+import numpy as np
+
+from gpudeconv._errors import ArgumentTypeError, Error, FileError, warn
 from gpudeconv._pictures import Panel, card, lengths_in_words
 from gpudeconv.execution.labelled import Labels, is_labelled
 from gpudeconv.execution.layout import as_array
@@ -31,9 +33,9 @@ from gpudeconv.pipeline.spool import MemorySpool, Spool
 _ONLY_FOR_FILES = ("inputs", "output", "format", "force", "dry_run")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Restoration:
-    """What `restore` returns. A notebook shows it as a picture, with its key facts.
+    """What `restore` returns. NumPy takes it as `stack`, and a notebook shows it as a picture.
 
     Attributes
     ----------
@@ -51,10 +53,17 @@ class Restoration:
     """
 
     stack: Stack
-    stacks: list[Stack] = field(repr=False)
+    stacks: list[Stack]
     psfs: list[Any]
-    record: dict[str, Any] = field(repr=False)
-    _panels: Sequence[Sequence[Panel]] = field(default=(), repr=False)
+    record: dict[str, Any]
+    _panels: Sequence[Sequence[Panel]] = ()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self.stack.__array__(dtype, copy)
+
+    def __repr__(self) -> str:
+        shown = f"axes={self.stack.axes!r}, shape={self.stack.shape}, series={len(self.stacks)}"
+        return f"Restoration({shown})"
 
     def _repr_html_(self) -> str:
         shape = " × ".join(map(str, self.stack.shape))
@@ -170,7 +179,12 @@ def _series(source: Any, axes: str | None) -> list[Stack]:
     if isinstance(source, Stack):
         return [source]
     if isinstance(source, str | os.PathLike):
-        return formats.contents(Path(source).expanduser()).series
+        try:
+            return formats.contents(path := Path(source).expanduser()).series
+        except FileError as error:
+            if not path.is_dir() or formats.is_zarr(path):
+                raise
+            raise FileError(f"{error} gd.run takes a folder of separate files.") from None
     if is_labelled(source):
         return [Stack(source.data, *Labels.axes_and_voxel_size(source, axes))]
     if isinstance(source, list | tuple):

@@ -98,7 +98,7 @@ def test_arrays_psfs_and_methods_are_taken_as_they_are():
     labelled = xr.DataArray(image, coords).transpose("y", "x", "z")
     for source in (image, labelled):
         found = gd.restore(source, psf=psf, method=method, progress=False, **options)
-        np.testing.assert_allclose(found.stack.data, expected, rtol=1e-5)
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
     assert found.stack.voxel_size == pytest.approx((0.2, 0.1, 0.1))
     holed = np.ma.masked_array(image, image % 7 == 0)
     found = quietly(holed, psf=psf.data, method=method, progress=False, **options)
@@ -117,6 +117,7 @@ def test_arrays_psfs_and_methods_are_taken_as_they_are():
         (np.ones((2, 3, 4, 5)), {}, TypeError, "axes="),
         (["a.tif", "b.tif"], {}, TypeError, "gd.run"),
         ("nowhere.tif", {}, gd.FileError, "nowhere.tif"),
+        (Path(__file__).parent, {}, gd.FileError, "gd.run takes a folder"),
     ],
 )
 def test_errors_speak_of_keywords(source, keywords, error, cause):

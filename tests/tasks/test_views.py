@@ -244,7 +244,7 @@ def test_coarse_planes_fuse_into_cubic_voxels(rng):
 
 @pytest.mark.parametrize("case", ["known", "blind", "grid"])
 def test_the_gpu_matches_the_cpu(gpu, case, monkeypatch):
-    monkeypatch.setattr("gpudeconv.tasks.views.blind._MOST_ROUNDS", 2)
+    monkeypatch.setattr("gpudeconv.tasks.views.blind.MOST_ROUNDS", 2)
     monkeypatch.setattr("gpudeconv.tasks.views.blind._look_alike", lambda *_: False)
     shape = (7, 8, 9) if case == "known" else (14, 14)
     matrices = [np.eye(len(shape) + 1), turn(80, shape)]

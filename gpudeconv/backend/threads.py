@@ -20,7 +20,8 @@ from gpudeconv.backend import limits
 
 # Below this many voxels a thread, waking the thread costs more than it saves.
 _LEAST_SHARE = 1 << 15
-_PIECES_PER_THREAD = 4
+# A call from Python costs as much as some thousand voxels, so small work is cut up less.
+_PIECES_PER_THREAD, _LEAST_PIECE = 4, 1 << 17
 
 _chosen: int | None = None
 _state = threading.local()
@@ -101,7 +102,7 @@ def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> list[_T
 
     if not 1 < get_threads() <= 2 * len(items) - 1:
         return list(map(function, items))
-    split(work, len(items), len(items) * _LEAST_SHARE)
+    split(work, len(items), len(items) * _LEAST_PIECE * _PIECES_PER_THREAD)
     return results
 
 
@@ -114,7 +115,8 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
         work(0, items)
         return
     # Several chunks a thread, taken in turn, so that a core busy elsewhere holds nobody up.
-    pieces = min(items, threads * _PIECES_PER_THREAD, voxels // _LEAST_SHARE)
+    each = min(max(voxels // (threads * _LEAST_PIECE), 1), _PIECES_PER_THREAD)
+    pieces = min(items, threads * each)
     bounds = list(pairwise(items * piece // pieces for piece in range(pieces + 1)))
     tickets, lock = count(), threading.Lock()
 

@@ -79,10 +79,10 @@ KERNEL sign_split_step(OUT estimate, IN descent, IN sensitivity, IN divergence, 
     estimate[i] = larger(value * gain / (weight - smaller(pull, 0)), TINY);
 }
 
-KERNEL poisson_system(OUT source, OUT ahead, IN descent, IN sensitivity, real root, index_t size) {
+KERNEL poisson_system(OUT descent, OUT ahead, IN sensitivity, real root, index_t size) {
     EACH(i, size);
     const real value = ahead[i];
-    source[i] = value * larger(sensitivity[i] + descent[i], 0);
+    descent[i] = value * larger(sensitivity[i] + descent[i], 0);
     if (root != 0) ahead[i] = sqrt(value);
 }
 

@@ -232,7 +232,7 @@ class Backend(ABC):
         alpha: float,
         omega: float,
     ) -> None:
-        """One relaxed Jacobi sweep from `volume` into `out`."""
+        """One relaxed Jacobi sweep from `volume` into `out`. `source` may be a convolver's."""
 
     def accelerated_sweep(
         self,

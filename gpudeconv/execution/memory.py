@@ -20,6 +20,7 @@ def peak_bytes(
     volume, data = math.prod(axis.object_size for axis in axes), math.prod(field[1:])
     result = math.prod(axis.result_size for axis in axes)
     fields, volumes, data_volumes = needs(method).workspace
+    fields += needs(method).fuses and backend.fuses_steps
 
     held = channels * (data + volume) + model.size(backend, frame)
     starting = channels * (volume + 1.25 * data)

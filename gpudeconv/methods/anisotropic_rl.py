@@ -72,7 +72,7 @@ class AnisotropicRL(RegularisedRL):
         "sigma": 0.9,
         "rho": 2.0,
     }
-    _TENSOR_VOLUMES: ClassVar[int] = 7
+    _TENSOR_VOLUMES: ClassVar[int] = 6
     _LAG: ClassVar[int] = 5
     _BALL_LAG: ClassVar[int] = 8
 

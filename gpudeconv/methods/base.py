@@ -52,6 +52,7 @@ class Needs(NamedTuple):
     psf_scale: float = 1.0
     grain: float = 0.0
     transforms: bool = False  # whether it calls `xp.fft` on the object
+    fuses: bool = False  # whether it takes one more object where the backend fuses steps
 
 
 @dataclass(frozen=True, repr=False)

@@ -171,11 +171,11 @@ class RegularisedRL(Method):
             yield from self._fused(
                 problem, diffusion, estimate.copy(), estimate, estimate, weights, lag
             )
-        ahead, spare, source = estimate.copy(), problem.empty(), problem.empty()
+        ahead, spare = estimate.copy(), problem.empty()
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
         for step, momentum in enumerate(momenta):
-            descent = problem.descent(ahead, self._robustness)
-            pointwise("poisson_system", [source, ahead, descent, weight], root)
+            source = problem.descent(ahead, self._robustness)
+            pointwise("poisson_system", [source, ahead, weight], root)
             if step % lag == 0:
                 diffusion.update_diffusivity(ahead, spare)
             ahead, spare = diffusion.relax(ahead, spare, weight, source, rule, *self._relaxation)
@@ -194,11 +194,10 @@ class RegularisedRL(Method):
             yield from self._fused(
                 problem, diffusion, ahead, estimate, memory, weights, self._BALL_LAG
             )
-        source = problem.empty()
         weight, rule = problem.sensitivity, Rule.POISSON_ROOT if root else Rule.POISSON
         for step, each in enumerate(weights):
-            descent = problem.descent(ahead, self._robustness)
-            pointwise("poisson_system", [source, ahead, descent, weight], root)
+            source = problem.descent(ahead, self._robustness)
+            pointwise("poisson_system", [source, ahead, weight], root)
             if step % self._BALL_LAG == 0:
                 diffusion.update_diffusivity(ahead, estimate)
             diffusion.relax(ahead, estimate, weight, source, rule, *self._relaxation)
@@ -250,9 +249,11 @@ class RegularisedRL(Method):
 
     def _needs(self) -> Needs:
         robust, splitting = bool(self.robust), self.scheme == "classic" and not self._on_root
-        arrays, data = (2 + 2 * robust, 2 * robust) if splitting else (4, robust)
+        majorises = not splitting and self.scheme != "semi-implicit"
+        arrays, data = (2 + 2 * robust, 2 * robust) if splitting else (4 - majorises, robust)
         return Needs(
             (arrays, 7 if self.regulariser else self._TENSOR_VOLUMES, data),
+            fuses=majorises,
             drops_offset=self._on_root,
             peak=self.peak,
             psf_scale=self.psf_scale or 1.0,

@@ -8,6 +8,7 @@ convolved, and interpolated back. No weight is negative, and the adjoint is exac
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from gpudeconv.backend import Array, Axis, Backend
 from gpudeconv.operators.base import Blur, Cells, Frame, is_bindable, object_shape
 from gpudeconv.operators.binning import Bins
 from gpudeconv.operators.margins import graded
-from gpudeconv.operators.separable import Separable, Steps, interpolation, transposed
+from gpudeconv.operators.separable import InSlabs, Steps, interpolation, slab_depth, transposed
 
 Window = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of planes and pixels from the origin
 
@@ -144,11 +145,16 @@ class ConeBlur(Blur):
 
     def size(self, backend: Backend, frame: Frame) -> int:
         total = self.core.size(backend, frame)
-        volumes = math.prod(object_shape(self.axes(frame), frame.shape[0])) + math.prod(frame.shape)
+        slabs = 0
+        for channels, depth, *plane in (
+            object_shape(self.axes(frame), frame.shape[0]),
+            frame.shape,
+        ):
+            slabs += channels * min(depth, slab_depth(backend, math.prod(plane))) * math.prod(plane)
         for factor, blur in self.shells:
             own = _coarse_frame(frame, factor, blur)[0]
             coarse = math.prod(object_shape(blur.axes(own), own.shape[0])) + math.prod(own.shape)
-            total += blur.size(backend, own) + coarse + volumes + 2 * volumes // factor
+            total += blur.size(backend, own) + coarse + slabs + 2 * slabs // factor
         return total
 
 
@@ -187,14 +193,15 @@ class _Shell:
             )
         every: tuple[Steps, ...] = (down, up, transposed(up), transposed(down))
         self._down, self._up, self._up_adjoint, self._down_adjoint = (
-            Separable(backend, steps, frame.dtype) for steps in every
+            InSlabs(backend, steps, frame.dtype) for steps in every
         )
 
-    def forward(self, field: Array) -> Array:
-        return self._up(self._blur.forward(self._down(field)))
+    def forward(self, field: Array) -> Callable[[Array], None]:
+        """Gives what adds the result to a field."""
+        return partial(self._up.add_to, field=self._blur.forward(self._down(field)))
 
-    def adjoint(self, field: Array) -> Array:
-        return self._down_adjoint(self._blur.adjoint(self._up_adjoint(field)))
+    def adjoint(self, field: Array) -> Callable[[Array], None]:
+        return partial(self._down_adjoint.add_to, field=self._blur.adjoint(self._up_adjoint(field)))
 
 
 class Cone:
@@ -202,18 +209,18 @@ class Cone:
         self._core = model.core.operator(backend, frame)
         self.axes = self._core.axes
         self._shells = [_Shell(backend, *shell, frame, self.axes) for shell in model.shells]
-        self._backend = backend
         self.bindable = is_bindable(self._core) and all(shell.bindable for shell in self._shells)
 
     def forward(self, field: Array) -> Array:
         far = [shell.forward(field) for shell in self._shells]  # before the core overwrites `field`
-        return self._added(self._core.forward(field), far)
+        return _added(self._core.forward(field), far)
 
     def adjoint(self, field: Array) -> Array:
         far = [shell.adjoint(field) for shell in self._shells]
-        return self._added(self._core.adjoint(field), far)
+        return _added(self._core.adjoint(field), far)
 
-    def _added(self, total: Array, terms: Sequence[Array]) -> Array:
-        for term in terms:
-            self._backend.enqueue(self._backend.xp.add, total, term, total)
-        return total
+
+def _added(total: Array, terms: Sequence[Callable[[Array], None]]) -> Array:
+    for add in terms:
+        add(total)
+    return total

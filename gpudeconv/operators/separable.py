@@ -1,6 +1,7 @@
 """A sparse matrix along each of some axes, on a device."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from gpudeconv.backend import Array, Backend, Table
 
 Steps = Sequence[tuple[int, Any]]  # an axis of (z, y, x), and a SciPy matrix
+
+_SLAB_VOXELS = 2**21
 
 
 class Separable:
@@ -27,10 +30,46 @@ class Separable:
             if axis not in self._buffers:
                 shape = (*field.shape[: axis + 1], len(table.starts) - 1, *field.shape[axis + 2 :])
                 self._buffers[axis] = self._backend.xp.empty(shape, self._dtype)
+            out = self._buffers[axis][:, : field.shape[1]] if axis else self._buffers[axis]
             for channel in range(len(field)):
-                self._backend.resample(self._buffers[axis][channel], field[channel], table, axis)
-            field = self._buffers[axis]
+                self._backend.resample(out[channel], field[channel], table, axis)
+            field = out
         return field
+
+
+class InSlabs:
+    """Steps along y and x, a few planes at a time, so that no fine volume is held."""
+
+    def __init__(self, backend: Backend, steps: Steps, dtype: np.dtype) -> None:
+        self._backend, self._slab = backend, Separable(backend, steps, dtype)
+        self._plane = tuple(matrix.shape[0] for _, matrix in sorted(steps, key=lambda s: s[0]))
+        self._depth = slab_depth(backend, math.prod(max(matrix.shape) for _, matrix in steps))
+        self._result: Array = None
+
+    def __call__(self, field: Array) -> Array:
+        """It lasts until the next call."""
+        if field.shape[1] <= self._depth:
+            return self._slab(field)
+        xp = self._backend.xp
+        if self._result is None:
+            self._result = xp.empty((*field.shape[:2], *self._plane), field.dtype)
+        for part, values in self._slabs(self._result, field):
+            self._backend.enqueue(xp.copyto, part, values)
+        return self._result
+
+    def add_to(self, total: Array, field: Array) -> None:
+        for part, values in self._slabs(total, field):
+            self._backend.enqueue(self._backend.xp.add, part, values, part)
+
+    def _slabs(self, out: Array, field: Array) -> Iterator[tuple[Array, Array]]:
+        for start in range(0, field.shape[1], self._depth):
+            planes = slice(start, start + self._depth)
+            yield out[:, planes], self._slab(field[:, planes])
+
+
+def slab_depth(backend: Backend, pixels: int) -> int:
+    """A GPU's are thicker, since each costs launches."""
+    return max(_SLAB_VOXELS * (16 if backend.asynchronous else 1) // pixels, 2)
 
 
 def transposed(steps: Steps) -> Steps:

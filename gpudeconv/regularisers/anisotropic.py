@@ -22,7 +22,6 @@ class AnisotropicDiffusion(Diffusion):
     ) -> None:
         super().__init__(backend, grid, backend.xp.empty((6, *like.shape[1:]), like.dtype))
         self._fibre, self._contrast = structure == "fibre", contrast
-        self._spare = backend.xp.empty(like.shape[1:], like.dtype)
         self._inner, self._outer = (
             gaussian_filters(backend, [width / h for h in grid.spacing], like.dtype)
             for width in (sigma, rho)
@@ -35,9 +34,10 @@ class AnisotropicDiffusion(Diffusion):
     def measure(self, field: Array, scratch: Array) -> None:
         """Leave the structure tensor in `tensor`."""
         backend, grid = self.backend, self.grid
-        smoothed, spare = scratch[0], self._spare
+        smoothed = scratch[0]
         for channel in range(len(field)):
+            spare = scratch[channel] if channel else self.tensor[0]  # not yet in use
             backend.smooth(smoothed, field[channel], self._inner, grid, spare)
             backend.add_structure(self.tensor, smoothed, grid, channel == 0)
         for part in range(6):
-            backend.smooth(self.tensor[part], self.tensor[part], self._outer, grid, spare)
+            backend.smooth(self.tensor[part], self.tensor[part], self._outer, grid, smoothed)

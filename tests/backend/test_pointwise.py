@@ -48,8 +48,8 @@ CASES = [
         (0.3, 0.8, 1),
         lambda u, g, s, d: [u + u * (g + 0.3 * d) / np.maximum(s, np.minimum(0.8 * u, 1))],
     ),
-    ("poisson_system", "ppsp", (0,), lambda q, y, g, s: [y * np.maximum(s + g, 0), y]),
-    ("poisson_system", "ppsp", (1,), lambda q, y, g, s: [y * np.maximum(s + g, 0), np.sqrt(y)]),
+    ("poisson_system", "spp", (0,), lambda g, y, s: [y * np.maximum(s + g, 0), y]),
+    ("poisson_system", "spp", (1,), lambda g, y, s: [y * np.maximum(s + g, 0), np.sqrt(y)]),
     (
         "semi_implicit_system",
         "ppps",

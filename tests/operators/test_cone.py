@@ -9,6 +9,7 @@ import gpudeconv as gd
 from bench.microscope import Microscope
 from gpudeconv.backend import get_backend
 from gpudeconv.execution.instrument import Instrument
+from gpudeconv.operators import separable
 from gpudeconv.operators.cone import ConeBlur
 from tests.operators.checks import assert_adjoint
 
@@ -92,3 +93,15 @@ def test_tiles_agree_with_the_whole(rng):
     assert tiled.numblocks[2] > 2
     whole = gd.deconvolve(image, psf, method)
     assert abs(tiled.compute() - whole).max() < 0.01 * whole.max()
+
+
+def test_slabs_change_nothing(backend, rng, monkeypatch):
+    shape = (5, 9, 46)
+    psf = gd.psf.widefield(**OPTICS, stack_shape=(9, 9, 46))
+    whole = operator(get_backend("cpu"), psf, shape, channels=2)
+    monkeypatch.setattr(separable, "_SLAB_VOXELS", 1)
+    sliced = operator(backend, psf, shape, channels=2)
+    field = rng.random((2, *(axis.object_size for axis in whole.axes)))
+    found = backend.to_host(sliced.forward(backend.asarray(field.copy())))
+    np.testing.assert_allclose(found, whole.forward(field), rtol=1e-10)
+    assert_adjoint(backend, sliced, rng)

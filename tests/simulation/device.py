@@ -242,7 +242,7 @@ _READ_AND_WRITTEN = {
     "accelerated_step": [0, 1],
     "semi_implicit_step": [0],
     "sign_split_step": [0],
-    "poisson_system": [1],
+    "poisson_system": [0, 1],
     "semi_implicit_system": [2],
     "extrapolate": [0, 1],
     "heavy_ball_step": [1, 2],

@@ -54,9 +54,9 @@ def on_host(value):
 
 def accelerated_sweep(fields, tensor, weight, descent, grid, rule, relaxation, weights):
     cpu, (out, ahead, estimate, memory), root = get_backend("cpu"), fields, rule == 3
-    source, memory = out.copy(), memory.copy() if memory is estimate else memory
+    source, memory = descent.copy(), memory.copy() if memory is estimate else memory
     out[...] = ahead
-    cpu.pointwise("poisson_system", [source, out, descent, weight], root)
+    cpu.pointwise("poisson_system", [source, out, weight], root)
     for c in range(len(out)):
         cpu.jacobi(estimate[c], out[c], tensor, weight[c], source[c], grid, rule, *relaxation)
     cpu.pointwise("roll", [estimate, out, memory], *weights, root)

@@ -187,7 +187,9 @@ def _sweep(arrays: Sequence[Array], grid: Grid, rule: int, alpha: float, omega: 
     numbers = _cast(arrays[0], [alpha * scale for scale in scales])
     kernel = stencil.sweep_kernel(rule, len(arrays[2]) == 6)
     out, omega = arrays[0], arrays[0].dtype.type(omega)
-    work = partial(kernel, *map(_flat, arrays), out.shape, grid.periodic, numbers, omega)
+    source, stride = flat_planes(arrays[4])
+    flat = *map(_flat, arrays[:4]), source, stride - out[0].size
+    work = partial(kernel, *flat, out.shape, grid.periodic, numbers, omega)
     threads.split(work, out.shape[1], out.size)
 
 

@@ -139,14 +139,12 @@ def sign_split_step(
 
 
 @kernel
-def poisson_system(
-    source: ndarray, ahead: ndarray, descent: ndarray, sensitivity: ndarray, root: float
-) -> None:
-    """The source of a Poisson sweep. With `root`, `ahead` becomes its square root."""
-    zero = source.dtype.type(0)
-    for i in range(len(source)):
+def poisson_system(descent: ndarray, ahead: ndarray, sensitivity: ndarray, root: float) -> None:
+    """`descent` becomes the source of a Poisson sweep, and with `root`, `ahead` its square root."""
+    zero = descent.dtype.type(0)
+    for i in range(len(descent)):
         value = ahead[i]
-        source[i] = value * max(sensitivity[i] + descent[i], zero)
+        descent[i] = value * max(sensitivity[i] + descent[i], zero)
         ahead[i] = np.sqrt(value) if root else value
 
 

@@ -129,6 +129,7 @@ def sweep_kernel(rule: int, full: bool) -> Callable[..., None]:
         d: ndarray,
         weight: ndarray,
         source: ndarray,
+        gap: int,
         shape: tuple[int, int, int],
         periodic: bool,
         scales: tuple,
@@ -136,13 +137,14 @@ def sweep_kernel(rule: int, full: bool) -> Callable[..., None]:
         start: int,
         stop: int,
     ) -> None:
-        """Cover rows `start` to `stop` of every plane."""
+        """Cover rows `start` to `stop` of every plane. Those of `source` are `gap` apart."""
         nz, ny, nx = shape
         # As literals, these would have Numba compile the helpers anew for every kernel.
         settings = (np.int64(rule), np.bool_(full), scales, omega)
-        arrays, height = (out, u, d, weight, source), max(_BAND // nx, 4)
+        height = max(_BAND // nx, 4)
         for top in range(start, stop, height):
             for z in range(nz):
+                arrays = out, u, d, weight, source[z * gap :]
                 for y in range(top, min(top + height, stop)):
                     _row(arrays, settings, shape, periodic, z * ny + y)
 

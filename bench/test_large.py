@@ -25,7 +25,9 @@ finally:
 
 def peak(folder, name, *flags):
     arguments = ["run", folder / name, "-o", folder / f"out-{name}", "--psf", folder / "psf.tif"]
-    command = [sys.executable, "-c", MEASURED, *arguments, "--force", "--device", "cpu", *flags]
+    # A tiny stack would not load these, and their code is no part of the budget.
+    program = "import scipy.linalg, scipy.ndimage, scipy.optimize" + MEASURED
+    command = [sys.executable, "-c", program, *arguments, "--force", "--device", "cpu", *flags]
     return 1024 * int(subprocess.check_output(command))
 
 

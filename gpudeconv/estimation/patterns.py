@@ -20,6 +20,7 @@ _ABOVE_NOISE, _DOUBT = 2.0, 3.0
 _LOCAL = 5  # samples over which a variance is estimated
 _EVIDENCE = 6.0  # the logarithm of the likelihood ratio that makes a pattern certain
 _MOST_FITTED = 20_000  # samples
+_MOST_POOLED = 2**18  # values at a time, to bound the memory
 
 
 class Pattern(NamedTuple):
@@ -36,7 +37,9 @@ def white_pattern(profiles: np.ndarray, least: float) -> Pattern | None:
     """
     if profiles.shape[-1] < _LEAST_SAMPLES or len(profiles) < 2:
         return None
-    mean, variance = _pooled(np.diff(profiles, _ORDER))
+    groups = np.array_split(profiles, min(profiles.size // _MOST_POOLED + 1, profiles.shape[1]), 1)
+    pooled = [_pooled(np.diff(group.astype(float), _ORDER)) for group in groups]
+    mean, variance = np.concatenate(pooled, axis=1)
     known = np.isfinite(mean)
     if known.sum() < _LEAST_SAMPLES - _ORDER or not (power := float(np.mean(mean[known] ** 2))):
         return None

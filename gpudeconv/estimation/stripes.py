@@ -27,7 +27,7 @@ class Profiles:
     def of(cls, source: ImageSource) -> list["Profiles"]:
         channels, nz, ny, nx = source.shape
         along_z, along_y, along_x = map(_membership, (nz, ny, nx))
-        lines = np.zeros((channels, 2, along_x.shape[1], nz, ny))
+        lines = np.zeros((channels, 2, along_x.shape[1], nz, ny), np.float32)
         columns = np.zeros((channels, 2, along_y.shape[1], along_z.shape[1], nx))
         for z, y, x in source.bands(1):
             chunk = source.read((z, y, x))
@@ -55,7 +55,7 @@ class Profiles:
 
     def plane_gains(self, law: NoiseLaw, offset: float) -> Pattern | None:
         """Their logarithms, (1, z). A few planes seldom make them certain."""
-        cells = (self.lines @ _membership(self.lines.shape[-1])).swapaxes(2, 3)
+        cells = (self.lines @ _membership(self.lines.shape[-1])).swapaxes(2, 3).astype(float)
         return _gains(cells.reshape(2, -1, 1, cells.shape[-1]), law, offset)
 
     def line_gains(self, law: NoiseLaw, offset: float) -> Pattern | None:

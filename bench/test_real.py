@@ -56,7 +56,7 @@ def test_the_nucleus(benchmark, report, tmp_path):
     entry, picture = chosen(tmp_path, source), Path(".benchmarks/nucleus.png")
     fit, shown = entry["fit"], {"Recorded": tifffile.imread(source), "Restored": result}
     sections = [Panel.of(title, v[:, :, 50], (0.3, 0.13)) for title, v in shown.items()]
-    preview.save(picture, [sections])
+    preview.save(picture, [[panel._replace(names=("yz",)) for panel in sections]])
     report(f"{picture}; {fit}; final misfit {entry['misfit']}")
     assert fit["misfit"] - 1 < (fit["stated-misfit"] - 1) / 4
 

@@ -126,7 +126,8 @@ def lengths_in_words(values: Sequence[float | None] | None, unit: str = "µm") -
 def _reduced(plane: np.ndarray) -> np.ndarray:
     """Maxima over blocks, so that small bright objects stay in the picture."""
     for axis, size in enumerate(plane.shape):
-        plane = np.fmax.reduceat(plane, np.arange(0, size, -(-size // MOST_PIXELS)), axis)
+        if size > MOST_PIXELS:
+            plane = np.fmax.reduceat(plane, np.arange(0, size, -(-size // MOST_PIXELS)), axis)
     return plane.astype(np.float32)
 
 
@@ -138,8 +139,9 @@ def _coloured(view: Any, panel: Panel) -> np.ndarray:
         low, high = np.quantile(view, [0.001, 0.999 if panel.gamma == 1 else 1])
     scaled = np.clip((view - low) / ((high - low) or 1), 0, 1) ** panel.gamma
     ramp = _SIGNED_RAMP if panel.signed else _RAMP
-    stops = np.linspace(0, 1, len(ramp))
-    return np.stack([np.interp(scaled, stops, band) for band in ramp.T], -1).astype(np.uint8)
+    stops, levels = np.linspace(0, 255, len(ramp)), np.arange(256)
+    palette = np.stack([np.interp(levels, stops, band) for band in ramp.T], -1).astype(np.uint8)
+    return palette.take(np.rint(255 * scaled).astype(np.uint8), axis=0)
 
 
 def _font_file() -> str:

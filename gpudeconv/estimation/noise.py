@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+_CACHED = 2**16  # voxels whose temporaries stay in cache
 BLOCK = 8
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _CORRELATED = 0.12
@@ -23,8 +24,13 @@ class NoiseLaw(NamedTuple):
         return np.maximum(self.gain * mean + self.intercept, self.least)
 
 
-def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def block_statistics(volume: np.ndarray) -> tuple[np.ndarray, ...]:
     """The mean, and the noise's variance and third moment, of each block that is all data."""
+    slabs = np.array_split(volume, min(volume.size // _CACHED + 1, len(volume)))
+    return tuple(map(np.concatenate, zip(*map(_slab_statistics, slabs), strict=True)))
+
+
+def _slab_statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     nz, ny, nx = volume.shape
     height, width = min(ny, BLOCK), min(nx, BLOCK)
     whole = volume[:, : ny // height * height, : nx // width * width]

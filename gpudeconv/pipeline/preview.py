@@ -22,7 +22,7 @@ def save(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
     layout = {"format_version": FORMAT_VERSION, "boxes": boxes, "titles": titles}
     notes.add_text(_KEY, json.dumps(layout))
     with replacing(path) as unfinished:
-        picture.save(unfinished, format="png", compress_level=3, pnginfo=notes)
+        picture.save(unfinished, format="png", compress_level=1, pnginfo=notes)
 
 
 def panels(path: Path) -> list[list[tuple[str, Any]]]:

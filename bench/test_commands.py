@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import tomllib
+from functools import partial
 
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ def widefield_stack(side):
     return counts.round().astype("u2")
 
 
-def test_a_batch(benchmark, report, tmp_path):
+def test_a_batch(interleaved, report, tmp_path):
     """Each file is timed from the last one's record to its own."""
     psf, rng = (
         gd.psf.confocal(voxel_size=(0.14, 0.06, 0.06), na=1.3, emission=520, immersion="oil"),
@@ -110,17 +111,18 @@ def test_a_batch(benchmark, report, tmp_path):
         gd.io.write(tmp_path / f"raw/{number:02}.tif", gd.io.Stack(image, "ZYX", psf.voxel_size))
     gd.io.write(tmp_path / "psf.tif", gd.io.Stack(psf.data.astype("f4"), "ZYX", psf.voxel_size))
     command = [sys.executable, "-m", "gpudeconv", "run", "raw", "-o", "out", "--psf", "psf.tif"]
-    benchmark.pedantic(
-        subprocess.run, (command,), {"cwd": tmp_path, "check": True, "capture_output": True}
-    )
-    records = sorted(tmp_path.glob("out/*.record.toml"))
-    later = np.median(np.diff([path.stat().st_mtime for path in records]))
-    (chosen,) = tomllib.loads(records[-1].read_text())["chosen"]
-    method = gd.AnisotropicRL(
-        **{k.replace("-", "_"): v for k, v in chosen["settings"].items() if k != "method"}
-    )
-    bare = np.median(
-        [seconds(lambda: gd.deconvolve(image, psf, method, background=100.0)) for _ in range(7)]
-    )
-    report(f"{later:.2f} s a later file, {later / bare:.2f} of a bare solve")
-    assert later <= 1.15 * bare
+
+    def later():
+        subprocess.run([*command, "--force"], cwd=tmp_path, check=True, capture_output=True)
+        records = sorted(tmp_path.glob("out/*.record.toml"))
+        return np.median(np.diff([path.stat().st_mtime for path in records]))
+
+    def bare():
+        (chosen,) = tomllib.loads(max(tmp_path.glob("out/*.record.toml")).read_text())["chosen"]
+        settings = {k.replace("-", "_"): v for k, v in chosen["settings"].items() if k != "method"}
+        solve = partial(gd.deconvolve, image, psf, gd.AnisotropicRL(**settings), background=100.0)
+        return np.median([seconds(solve) for _ in range(15)])
+
+    t = interleaved({"later": later, "bare": bare}, 3)
+    report(f"{t['later']:.2f} s a later file, {t['later'] / t['bare']:.2f} of a bare solve")
+    assert t["later"] <= 1.15 * t["bare"]

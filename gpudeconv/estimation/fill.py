@@ -14,6 +14,8 @@ _FULL = 0.7  # of the level further in
 
 
 def find_fill(source: ImageSource) -> Fill | None:
+    if all(source.read(band).image.all() for band in source.bands(1)):
+        return None
     channels, planes, *_ = source.shape
     zeros, lit, totals = np.zeros((3, channels, planes))
     edges = np.zeros((channels, 3))

@@ -31,10 +31,11 @@ class Profiles:
         columns = np.zeros((channels, 2, along_y.shape[1], along_z.shape[1], nx))
         for z, y, x in source.bands(1):
             chunk = source.read((z, y, x))
-            signal = np.float32(chunk.values() - chunk.background)
-            known = np.isfinite(signal)
-            gains = np.float32(1) if chunk.gains is None else chunk.gains
-            both = np.stack([np.where(known, signal, 0), known * gains], axis=1)
+            both = np.empty((channels, 2, *chunk.image.shape[1:]), np.float32)
+            signal = np.subtract(chunk.values(), chunk.background, out=both[:, 0])
+            both[:, 1] = 1 if chunk.gains is None else chunk.gains
+            if not (known := np.isfinite(signal)).all():
+                np.copyto(both, 0, where=~known[:, None])
             lines[..., z, y] = np.moveaxis(both @ along_x, -1, 2)
             columns += along_z[z].T @ (along_y[y].T @ both).swapaxes(2, 3)
         return list(map(cls, lines, columns))

@@ -118,7 +118,7 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
     each = min(max(voxels // (threads * _LEAST_PIECE), 1), _PIECES_PER_THREAD)
     pieces = min(items, threads * each)
     bounds = list(pairwise(items * piece // pieces for piece in range(pieces + 1)))
-    tickets, lock = count(), threading.Lock()
+    tickets, lock, lent = count(), threading.Lock(), [work]
 
     def take_pieces() -> None:
         while True:
@@ -126,7 +126,7 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
                 ticket = next(tickets)
             if ticket >= pieces:
                 return
-            work(*bounds[ticket])
+            lent[0](*bounds[ticket])
 
     pool = _pool(os.getpid(), get_threads() - 1)
     helpers = [pool.submit(take_pieces) for _ in range(threads - 1)]
@@ -136,6 +136,7 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+        lent.clear()  # a cancelled helper stays in the pool's queue, and would keep arrays alive
 
 
 _quota = cache(limits.cpu_quota)

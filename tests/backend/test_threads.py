@@ -1,7 +1,10 @@
 import multiprocessing
 import os
 import threading
+import weakref
+from functools import partial
 
+import numpy as np
 import pytest
 
 import gpudeconv as gd
@@ -96,3 +99,17 @@ def test_items_side_by_side_keep_their_order_and_are_not_split_further():
 
     assert threads.side_by_side(work, "abcd") == [(item, False) for item in "abcd"]
     assert threads.worth_splitting(10**9)
+
+
+def test_a_helper_that_comes_too_late_keeps_no_array_alive():
+    gd.set_threads(2)
+    free, volume = threading.Event(), np.zeros(8)
+    threads._pool(os.getpid(), 1).submit(free.wait, 30)
+    try:
+        threads.split(partial(lambda out, start, stop: out[start:stop].fill(1), volume), 8, 10**9)
+        assert volume.all()
+        left = weakref.ref(volume)
+        del volume
+        assert left() is None
+    finally:
+        free.set()

@@ -93,7 +93,7 @@ def test_the_thin_lens_time(interleaved, report):
 
     times = interleaved({name: timer(blur) for name, blur in blurs.items()})
     report(f"{times['lens'] / times['plain']:.2f} of the shift-invariant time")
-    # The claim is about one convolution. Sastry has 1.0; we measure 0.8 to 1.3, by the machine.
+    # The claim is about one convolution. Sastry has 1.0; ours varies with the machine.
     assert times["lens"] < 1.5 * times["plain"]
 
 

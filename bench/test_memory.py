@@ -34,11 +34,12 @@ def test_bytes_a_padded_voxel(benchmark, report, kind):
     sizes += [((61, 251, 257), TAPS), ((40, 256, 256), (79, 65, 65))]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         peaks = benchmark.pedantic(lambda: [pool.apply(peak, (*size, method)) for size in sizes])
+    each, ratios = [], []
     for (shape, taps), used in zip(sizes, peaks, strict=True):
-        padded = math.prod(n + k - 1 for n, k in zip(shape, taps, strict=True))
-        predicted = gd.estimate_memory(shape, np.ones(taps), method, device="cpu")
-        report(f"{shape}: {used / padded:.1f} bytes, predicted/measured {predicted / used:.2f}")
-        assert used / padded < MOST_BYTES[kind]
-        assert 0.9 < predicted / used < 1.15
+        each.append(used / math.prod(n + k - 1 for n, k in zip(shape, taps, strict=True)))
+        ratios.append(gd.estimate_memory(shape, np.ones(taps), method, device="cpu") / used)
+        report(f"{shape}: {each[-1]:.1f} bytes, predicted/measured {ratios[-1]:.2f}")
     report(f"{peaks[1] / peaks[0]:.1f}× for ten times the voxels")
+    assert max(each) < MOST_BYTES[kind]
+    assert all(0.9 < ratio < 1.15 for ratio in ratios)
     assert peaks[1] < 10 * peaks[0]

@@ -86,7 +86,11 @@ def get_threads() -> int:
 
 def worth_splitting(voxels: int) -> bool:
     """Whether this many voxels are enough work for two threads."""
-    return voxels >= 2 * _LEAST_SHARE and not getattr(_state, "alone", False)
+    return voxels >= 2 * _LEAST_SHARE and not _alone()
+
+
+def _alone() -> bool:
+    return getattr(_state, "alone", False)
 
 
 def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> list[_T]:
@@ -100,9 +104,9 @@ def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> list[_T
         finally:
             _state.alone = False
 
-    if not 1 < get_threads() <= 2 * len(items) - 1:
+    if _alone() or not 1 < get_threads() <= 2 * len(items) - 1:
         return list(map(function, items))
-    split(work, len(items), len(items) * _LEAST_PIECE * _PIECES_PER_THREAD)
+    _share(work, len(items), min(get_threads(), len(items)), _PIECES_PER_THREAD)
     return results
 
 
@@ -114,8 +118,12 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
     ):
         work(0, items)
         return
-    # Several chunks a thread, taken in turn, so that a core busy elsewhere holds nobody up.
     each = min(max(voxels // (threads * _LEAST_PIECE), 1), _PIECES_PER_THREAD)
+    _share(work, items, threads, each)
+
+
+def _share(work: Callable[[int, int], object], items: int, threads: int, each: int) -> None:
+    """`each` chunks a thread, taken in turn, so that a core busy elsewhere holds nobody up."""
     pieces = min(items, threads * each)
     bounds = list(pairwise(items * piece // pieces for piece in range(pieces + 1)))
     tickets, lock, lent = count(), threading.Lock(), [work]

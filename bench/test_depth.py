@@ -74,13 +74,14 @@ def test_noise(benchmark, report):
     assert joint < 0.7
 
 
-@pytest.mark.parametrize("penaliser", ["tikhonov", "perona-malik"])
-def test_the_images_penaliser(benchmark, report, penaliser):
+# Perona and Malik's must beat denoising first. Tikhonov's does not, and is held to what the
+# variance method reaches without any noise.
+@pytest.mark.parametrize(("penaliser", "most"), [("tikhonov", 4.5), ("perona-malik", 1.05)])
+def test_the_images_penaliser(benchmark, report, penaliser, most):
     stack = rendered()[0]
     noisy = np.float32(stack + np.random.default_rng(0).normal(0, 30, stack.shape))
     options = {"image_penaliser": penaliser}
-    # What the variance method reaches without any noise.
-    assert benchmark.pedantic(depth_error, (report, "joint", noisy), options) < 4.5
+    assert benchmark.pedantic(depth_error, (report, "joint", noisy), options) < most
 
 
 @pytest.mark.skipif(not scenes.DATA.is_dir(), reason="needs the photographs")

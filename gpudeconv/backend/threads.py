@@ -20,7 +20,7 @@ from gpudeconv._errors import ArgumentError
 from gpudeconv.backend import limits
 
 # Below this many voxels a thread, waking the thread costs more than it saves.
-_LEAST_SHARE = 1 << 15
+_LEAST_SHARE = 1 << 16
 # A call from Python costs as much as some thousand voxels, so small work is cut up less.
 _PIECES_PER_THREAD, _LEAST_PIECE = 4, 1 << 17
 

@@ -12,7 +12,7 @@ from llvmlite import binding as llvm
 from numba.core.codegen import CPUCodeLibrary
 
 from gpudeconv.backend import Grid, Rule, get_backend
-from gpudeconv.backend.cpu import fft, probe
+from gpudeconv.backend.cpu import planes, probe
 
 TRIPLE = "aarch64-unknown-linux-gnu"
 
@@ -21,7 +21,8 @@ def run_kernels():
     backend, volume = get_backend("cpu"), np.ones((2, 2, 2), np.float32)
     out, tensor = volume.copy(), np.ones((6, 2, 2, 2), np.float32)
     assert probe.transform_works(volume.dtype)
-    fft.transform(np.zeros(64), 0, tuple(fft.plan(2, np.dtype(np.float64))), False)
+    line = planes.Line.of(2, np.arange(2), 0, 2, np.dtype(np.float64))
+    planes.transform_line(np.zeros(64), 0, tuple(line), False)
     backend.smooth(out, volume, [np.ones(3, np.float32)] * 3, Grid(), out)
     backend.jacobi(out, volume, tensor, volume, volume, Grid(), Rule.POISSON, 1, 1)
     backend.diffusion_tensor(tensor, 1, False)

@@ -12,9 +12,9 @@ from tests.conftest import need
 
 # A kernel, the lanes of a register, and instructions that must act on whole registers.
 WANTED = [
-    ("transform", "4s", {"fadd", "fsub", "fmla"}),
-    ("transform", "2d", {"fadd", "fsub", "fmla"}),
-    ("transform_strips", "4s", {"fadd", "fsub"}),
+    ("transform_line", "4s", {"fadd", "fsub", "fmla"}),
+    ("transform_line", "2d", {"fadd", "fsub", "fmla"}),
+    ("transform_planes", "4s", {"fadd", "fsub"}),
     ("convolve_columns", "4s", {"fmul", "fmla"}),
     ("smooth_planes", "4s", {"fmla"}),
     ("smooth_depth", "4s", {"fmla"}),
@@ -53,4 +53,4 @@ def test_the_vector_kernels_compile_to_neon(tmp_path):
     for kernel, lanes, wanted in WANTED:
         assert wanted <= instructions(kernel, lanes), kernel
     # The transposition shuffles registers, with whichever of these LLVM prefers.
-    assert {"zip1", "uzp1", "trn1"} & instructions("transform_strips", "4s")
+    assert {"zip1", "uzp1", "trn1"} & instructions("transform_planes", "4s")

@@ -153,7 +153,7 @@ class CpuBackend(Backend):
             whole = all(volume.flags.c_contiguous for volume in volumes)
             runs = [volume.reshape(1 if whole else len(volume), -1) for volume in volumes]
             size = volumes[0].size
-            threads.split(partial(_over_runs, kernel, runs, numbers), size, size)
+            threads.split(partial(_over_runs, kernel, runs, numbers), size, size // 3)
 
     def smooth(
         self, out: Array, volume: Array, taps: Sequence[Array], grid: Grid, scratch: Array

@@ -3,145 +3,175 @@
 SciPy's wheels transform four numbers at a time and put the frequencies in order. A convolution
 needs no order, and with full vectors it runs several times as fast (docs/benchmarks.md).
 
-A line is stored as complex vectors: a vector of real parts, then one of imaginary parts.
+A line is stored as complex vectors: a vector of real parts, then one of imaginary parts. A pass
+over it does butterflies as large as the registers hold, whose code `_dft` writes out.
 """
 
+import cmath
+import math
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import product
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy import ndarray
 
-from gpudeconv.backend.cpu.jit import at, inline, kernel
-from gpudeconv.backend.cpu.simd import lanes_of, load, splat, store
+from gpudeconv.backend.cpu.jit import inline
+from gpudeconv.backend.cpu.numba_internals import for_range
+from gpudeconv.backend.cpu.simd import VECTOR_BYTES, Emitter, lanes_of
+
+_RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12, 16) if VECTOR_BYTES == 64 else (2, 3, 4, 5, 6, 8)
+_PLAIN, _TURN_AFTER, _TURN_BEFORE = range(3)  # where a pass applies its twiddles
 
 
 class TransformPlan(NamedTuple):
-    radices: ndarray
-    twiddles: ndarray  # the real and imaginary part of each root of unity
+    passes: ndarray  # for each its radix, the gap in a butterfly, and its first twiddle
+    twiddles: ndarray  # real and imaginary parts, in the order of their use
     positions: ndarray  # where each frequency ends up
 
 
+@cache
+def _factorise(size: int) -> tuple[int, ...]:
+    """Into the fewest radices, as even as they can be. The largest, last, needs no twiddles."""
+    if size == 1:
+        return ()
+    options = [(*_factorise(size // radix), radix) for radix in _RADICES if size % radix == 0]
+    if not options:
+        raise ValueError(f"No transform has the factor {size}.")
+    return tuple(sorted(min(options, key=lambda radices: (len(radices), sum(radices)))))
+
+
+@cache
 def plan(size: int, dtype: np.dtype) -> TransformPlan:
-    radices, rest = [], size
+    passes, roots, gap = [], np.empty(0, complex), size
     frequencies, positions = np.arange(size), np.zeros(size, np.int64)
-    for radix in (4, 2, 3, 5):
-        while rest % radix == 0:
-            radices.append(radix)
-            rest //= radix
-            frequencies, digits = np.divmod(frequencies, radix)
-            positions += digits * rest
-    if rest != 1:
-        raise ValueError(f"No transform of length {size}.")
-    roots = np.exp(-2j * np.pi * np.arange(size) / size)
-    return TransformPlan(
-        np.array(radices, np.int64), roots.view(np.float64).astype(dtype), positions
-    )
+    for radix in _factorise(size):
+        span, gap = gap, gap // radix
+        passes.append((radix, gap, 2 * len(roots)))
+        turns = np.outer(np.arange(gap), np.arange(1, radix)) / span
+        roots = np.append(roots, np.exp(-2j * np.pi * turns))
+        frequencies, digits = np.divmod(frequencies, radix)
+        positions += digits * gap
+    table = np.array(passes, np.int64).reshape(-1, 3)
+    return TransformPlan(table, roots.view(np.float64).astype(dtype), positions)
 
 
-@inline
-def _plus(a: tuple, b: tuple) -> tuple:
-    return a[0] + b[0], a[1] + b[1]
+@dataclass(frozen=True)
+class _Complex:
+    """A complex vector in the code that is being written."""
+
+    code: Emitter
+    re: Any
+    im: Any
+
+    def __add__(self, other: "_Complex") -> "_Complex":
+        plus = self.code.plus
+        return _Complex(self.code, plus(self.re, other.re), plus(self.im, other.im))
+
+    def __sub__(self, other: "_Complex") -> "_Complex":
+        minus = self.code.minus
+        return _Complex(self.code, minus(self.re, other.re), minus(self.im, other.im))
+
+    def __mul__(self, other: "_Complex | complex") -> "_Complex":
+        code, times = self.code, self.code.times
+        if not isinstance(other, _Complex):
+            if cmath.isclose(other, -1j):
+                return _Complex(code, self.im, times(self.re, code.constant(-1.0)))
+            if not other.imag:
+                factor = code.constant(other.real)
+                return _Complex(code, times(self.re, factor), times(self.im, factor))
+            other = _Complex(code, code.constant(other.real), code.constant(other.imag))
+        re = code.minus(times(self.re, other.re), times(self.im, other.im))
+        return _Complex(code, re, code.plus(times(self.re, other.im), times(self.im, other.re)))
 
 
-@inline
-def _minus(a: tuple, b: tuple) -> tuple:
-    return a[0] - b[0], a[1] - b[1]
+def _dft(x: list[_Complex]) -> list[_Complex]:
+    size = len(x)
+    if size == 2:
+        return [x[0] + x[1], x[0] - x[1]]
+    if size in (3, 5):
+        return _prime_dft(x)
+    rows = next(n for n in (4, 2, 3) if size % n == 0 and n < size)
+    columns = size // rows
+    if math.gcd(rows, columns) == 1:  # Good's mapping needs no twiddles
+        inner = [
+            _dft([x[(columns * a + rows * b) % size] for a in range(rows)]) for b in range(columns)
+        ]
+        outer = [_dft([each[k] for each in inner]) for k in range(rows)]
+        return [outer[k % rows][k % columns] for k in range(size)]
+    inner, root = [_dft(x[b::columns]) for b in range(columns)], cmath.exp(-2j * math.pi / size)
+    outer = [_dft([each[k] * root ** (b * k) for b, each in enumerate(inner)]) for k in range(rows)]
+    return [outer[k % rows][k // rows] for k in range(size)]
 
 
-@inline
-def _times(factor: Any, a: tuple) -> tuple:
-    return factor * a[0], factor * a[1]
+def _prime_dft(x: list[_Complex]) -> list[_Complex]:
+    """Frequencies k and -k share their products."""
+    half, angle = range(1, len(x) // 2 + 1), 2 * math.pi / len(x)
+    sums, gaps = ({j: x[j] + x[-j] for j in half}, {j: x[j] - x[-j] for j in half})
+    result = [reduce(add, sums.values(), x[0])] * len(x)
+    for k in half:
+        even = reduce(add, (sums[j] * math.cos(angle * j * k) for j in half), x[0])
+        odd = reduce(add, (gaps[j] * math.sin(angle * j * k) for j in half)) * -1j
+        result[k], result[-k] = even + odd, even - odd
+    return result
 
 
-@inline
-def _cross(a: tuple, b: tuple) -> tuple:
-    """a - i b and a + i b."""
-    return (a[0] + b[1], a[1] - b[0]), (a[0] - b[1], a[1] + b[0])
+@intrinsic
+def _run_pass(typing: Any, line: Any, twiddles: Any, places: Any) -> Any:
+    """`places`: of the real and imaginary parts, the radix, turn, gap, blocks and first twiddle."""
 
-
-@inline
-def _turned(a: tuple, twiddles: ndarray, root: int) -> tuple:
-    re, im = splat(twiddles[at(2 * root)]), splat(twiddles[at(2 * root + 1)])
-    return re * a[0] - im * a[1], re * a[1] + im * a[0]
-
-
-@inline
-def _get(line: ndarray, twiddles: ndarray, where: tuple, k: int) -> tuple:
-    re, im, step, root_in, _ = where
-    value = load(line, re + k * step), load(line, im + k * step)
-    return _turned(value, twiddles, k * root_in) if k != 0 and root_in != 0 else value
-
-
-@inline
-def _put(line: ndarray, twiddles: ndarray, where: tuple, k: int, value: tuple) -> None:
-    re, im, step, _, root_out = where
-    if k != 0 and root_out != 0:
-        value = _turned(value, twiddles, k * root_out)
-    store(line, re + k * step, value[0])
-    store(line, im + k * step, value[1])
-
-
-@inline
-def _butterfly(line: ndarray, w: ndarray, where: tuple, radix: int) -> None:
-    a, b = _get(line, w, where, 0), _get(line, w, where, 1)
-    if radix == 2:
-        _put(line, w, where, 0, _plus(a, b))
-        _put(line, w, where, 1, _minus(a, b))
-    elif radix == 3:
-        c = _get(line, w, where, 2)
-        both = _plus(b, c)
-        middle = _minus(a, _times(0.5, both))
-        one, two = _cross(middle, _times(np.sqrt(0.75), _minus(b, c)))
-        _put(line, w, where, 0, _plus(a, both))
-        _put(line, w, where, 1, one)
-        _put(line, w, where, 2, two)
-    elif radix == 4:
-        c, d = _get(line, w, where, 2), _get(line, w, where, 3)
-        even, odd = _plus(a, c), _plus(b, d)
-        one, three = _cross(_minus(a, c), _minus(b, d))
-        _put(line, w, where, 0, _plus(even, odd))
-        _put(line, w, where, 1, one)
-        _put(line, w, where, 2, _minus(even, odd))
-        _put(line, w, where, 3, three)
-    else:
-        c, d, e = _get(line, w, where, 2), _get(line, w, where, 3), _get(line, w, where, 4)
-        cos1, cos2 = np.cos(0.4 * np.pi), np.cos(0.8 * np.pi)
-        sin1, sin2 = np.sin(0.4 * np.pi), np.sin(0.8 * np.pi)
-        outer, inner, outer_gap, inner_gap = _plus(b, e), _plus(c, d), _minus(b, e), _minus(c, d)
-        one, four = _cross(
-            _plus(_plus(a, _times(cos1, outer)), _times(cos2, inner)),
-            _plus(_times(sin1, outer_gap), _times(sin2, inner_gap)),
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code = Emitter(context, builder, line)
+        values, roots, (re, im, radix, turn, gap, blocks, first) = (
+            *arguments[:2],
+            (builder.extract_value(arguments[2], index) for index in range(7)),
         )
-        two, three = _cross(
-            _plus(_plus(a, _times(cos2, outer)), _times(cos1, inner)),
-            _minus(_times(sin2, outer_gap), _times(sin1, inner_gap)),
-        )
-        _put(line, w, where, 0, _plus(a, _plus(outer, inner)))
-        _put(line, w, where, 1, one)
-        _put(line, w, where, 2, two)
-        _put(line, w, where, 3, three)
-        _put(line, w, where, 4, four)
+
+        def write_butterfly(size: int, how: int, place: Any, j: Any, gap: Any) -> None:
+            def turned(x: list[_Complex]) -> list[_Complex]:
+                parts = [
+                    code.splat(roots, code.index(first, j, 2 * size - 2, k))
+                    for k in range(2 * size - 2)
+                ]
+                return [
+                    x[0],
+                    *(v * _Complex(code, *parts[2 * k :][:2]) for k, v in enumerate(x[1:])),
+                ]
+
+            rows = [code.index(place, gap, k) for k in range(size)]
+            at = [[code.index(part, row, 2 * code.lanes) for part in (re, im)] for row in rows]
+            x = [_Complex(code, code.load(values, a), code.load(values, b)) for a, b in at]
+            x = _dft(turned(x) if how == _TURN_BEFORE else x)
+            for (a, b), value in zip(at, turned(x) if how == _TURN_AFTER else x, strict=True):
+                code.store(values, a, value.re)
+                code.store(values, b, value.im)
+
+        for size, how in product(_RADICES, (_PLAIN, _TURN_AFTER, _TURN_BEFORE)):
+            with builder.if_then(builder.and_(code.equals(radix, size), code.equals(turn, how))):
+                own_gap = gap.type(1) if how == _PLAIN else gap
+                with for_range(builder, blocks) as block, for_range(builder, own_gap) as j:
+                    place = code.index(j.index, builder.mul(block.index, own_gap), size)
+                    write_butterfly(size, how, place, j.index, own_gap)
+
+    return types.none(line, twiddles, types.UniTuple(types.intp, 7)), generate
 
 
-@kernel
+@inline
 def transform(line: ndarray, first: int, steps: tuple, inverse: bool) -> None:
     """Transform the line at flat index `first` in place, without normalising.
 
     Forward is decimation in frequency. The inverse runs the same passes backwards with the
     twiddles first, and with real and imaginary parts swapped, which turns the exponent's sign.
     """
-    radices, twiddles, positions = steps
-    size, lanes = len(positions), lanes_of(line)
-    re, im = (first + lanes, first) if inverse else (first, first + lanes)
-    span = 1 if inverse else size
-    for index in range(len(radices)):
-        radix = radices[len(radices) - 1 - index] if inverse else radices[index]
-        span = span * radix if inverse else span
-        gap, blocks = span // radix, size // span
-        for block in range(blocks):
-            for j in range(gap):
-                offset, root = (block * span + j) * 2 * lanes, j * blocks
-                root_in, root_out = (root, 0) if inverse else (0, root)
-                where = (re + offset, im + offset, gap * 2 * lanes, root_in, root_out)
-                _butterfly(line, twiddles, where, radix)
-        span = span if inverse else gap
+    passes, twiddles, positions = steps
+    re, im = (first + lanes_of(line), first) if inverse else (first, first + lanes_of(line))
+    for count in range(len(passes)):
+        index = len(passes) - 1 - count if inverse else count
+        radix, gap = passes[index, 0], passes[index, 1]
+        turn = _PLAIN if gap == 1 else _TURN_BEFORE if inverse else _TURN_AFTER
+        blocks = len(positions) // (radix * gap)
+        _run_pass(line, twiddles, (re, im, radix, turn, gap, blocks, passes[index, 2]))

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numba.core import codegen, config
+from numba.core import cgutils, codegen, config
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
@@ -22,6 +22,9 @@ ALWAYS_INLINE = {"forceinline": True}
 # Counting references to the arrays passed to a helper is two atomic operations an array and a
 # call, which makes a convolution 2.6 times as slow.
 NO_REFERENCE_COUNTS = {"_nrt": False}
+
+# A counted loop in generated code.
+for_range = cgutils.for_range
 
 
 def list_kernel_sources() -> list[Path]:

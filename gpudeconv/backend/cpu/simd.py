@@ -7,6 +7,7 @@ Arrays are contiguous and indexed flat. Nothing here checks bounds.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 from gpudeconv.backend.cpu import numba_internals
-from gpudeconv.backend.cpu.jit import kernel
+from gpudeconv.backend.cpu.jit import at, inline, kernel
 
 # On ARM a vector is a pair of NEON's 32 registers. That makes 16 vectors, as with AVX2, so the same
 # kernels fit, and each operation is two independent instructions to fill the pipelines.
@@ -89,6 +90,42 @@ def _select(builder: Any, left: Any, right: Any, above: Any, otherwise: Any) -> 
     return builder.select(builder.fcmp_ordered(">", left, right), above, otherwise)
 
 
+class Emitter:
+    """Writes arithmetic on the vectors of one kind of array, for an intrinsic of its own."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any) -> None:
+        self._context, self._builder, self._kind = context, builder, kind
+        self._vector = _Vector(kind.dtype)
+        self.lanes = self._vector.lanes
+        self.plus, self.minus, self.times = (
+            partial(each, flags=_FLAGS) for each in (builder.fadd, builder.fsub, builder.fmul)
+        )
+
+    def constant(self, value: float) -> Any:
+        return ir.Constant(self._context.get_value_type(self._vector), [value] * self.lanes)
+
+    def index(self, first: Any, count: Any, stride: int, more: int = 0) -> Any:
+        steps = self._builder.mul(count, count.type(stride))
+        return self._builder.add(self._builder.add(first, steps), count.type(more))
+
+    def equals(self, value: Any, number: int) -> Any:
+        return self._builder.icmp_signed("==", value, value.type(number))
+
+    def load(self, array: Any, index: Any) -> Any:
+        return self._builder.load(self._address(array, index), align=4)
+
+    def store(self, array: Any, index: Any, vector: Any) -> None:
+        self._builder.store(vector, self._address(array, index), align=4)
+
+    def splat(self, array: Any, index: Any) -> Any:
+        data = numba_internals.array_data(self._context, self._builder, self._kind, array)
+        value = self._builder.load(self._builder.gep(data, [index]))
+        return _broadcast(self._context, self._builder, self._vector, self._kind.dtype, value)
+
+    def _address(self, array: Any, index: Any) -> Any:
+        return _address(self._context, self._builder, self._vector, self._kind, array, index)
+
+
 @intrinsic
 def lanes_of(typing: Any, array: Any) -> Any:
     """How many of this array's elements fill a vector, as a constant."""
@@ -135,6 +172,20 @@ def splat(typing: Any, value: Any) -> Any:
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     return _lanewise(_call("sqrt"), value)
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to fetch this element into the second cache. An index out of bounds does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, _Vector(array.dtype), array, *arguments)
+        place, options = builder.bitcast(address, ir.IntType(8).as_pointer()), [0, 2, 1]
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[ir.IntType(32)] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [place, *map(ir.IntType(32), options)])
+
+    return types.none(array, types.intp), generate
 
 
 @intrinsic
@@ -201,9 +252,27 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
+@inline
+def copy_run(out: np.ndarray, to: int, array: np.ndarray, first: int, length: int) -> None:
+    """Between places that do not overlap."""
+    lanes = lanes_of(out)
+    for x in range(length if length < lanes else 0):
+        out[at(to + x)] = array[at(first + x)]
+    for x in range(0, 0 if length < lanes else length, lanes):
+        x = min(x, length - lanes)
+        store(out, to + x, load(array, first + x))
+
+
 @kernel
-def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
     """Memory in which no vector straddles two cache lines."""
-    memory = np.zeros(size + VECTOR_BYTES, dtype)
+    memory = np.empty(size + VECTOR_BYTES, dtype)
     skip = -np.int64(memory.ctypes.data) % VECTOR_BYTES // memory.itemsize
     return memory[skip : skip + size]
+
+
+@kernel
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    memory = aligned_empty(size, dtype)
+    memory[:] = 0
+    return memory

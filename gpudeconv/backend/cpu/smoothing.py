@@ -4,20 +4,30 @@ import numpy as np
 from numpy import ndarray
 
 from gpudeconv.backend.cpu.jit import at, fold, inline, kernel
-from gpudeconv.backend.cpu.simd import lanes_of, load, splat, store
+from gpudeconv.backend.cpu.simd import (
+    aligned_zeros,
+    copy_run,
+    lanes_of,
+    load,
+    prefetch,
+    splat,
+    store,
+)
+
+_RUN = 256  # voxels of a plane that are followed along z
 
 
 @inline
 def _filter_line(
-    out: ndarray, first: int, source: ndarray, starts: ndarray, taps: ndarray, width: int
+    out: ndarray, first: int, source: ndarray, lines: tuple, taps: ndarray, width: int
 ) -> None:
-    """out[first + x] = sum over t of taps[t] * source[starts[t] + x]."""
-    lanes, zero = lanes_of(out), out.dtype.type(0)
+    """out[first + x] = sum over t of taps[t] * source[starts[top + t] + x]"""
+    (starts, top), lanes, zero = lines, lanes_of(out), out.dtype.type(0)
     if width < lanes:
         for x in range(width):
             total = zero
             for t in range(len(taps)):
-                total += taps[t] * source[starts[t] + x]
+                total += taps[t] * source[starts[top + t] + x]
             out[first + x] = total
         return
     last = width - lanes  # vectors past the end fall back here and repeat some work
@@ -26,7 +36,7 @@ def _filter_line(
         x1, x2, x3 = min(x0 + lanes, last), min(x0 + 2 * lanes, last), min(x0 + 3 * lanes, last)
         s0 = s1 = s2 = s3 = splat(zero)
         for t in range(len(taps)):
-            tap, line = splat(taps[t]), starts[t]
+            tap, line = splat(taps[at(t)]), starts[at(top + t)]
             s0 = s0 + tap * load(source, line + x0)
             s1 = s1 + tap * load(source, line + x1)
             s2 = s2 + tap * load(source, line + x2)
@@ -37,13 +47,11 @@ def _filter_line(
         store(out, first + x3, s3)
 
 
-@kernel
-def _line_starts(size: int, radius: int, stride: int, periodic: bool) -> ndarray:
-    """Where lines -radius to size + radius start, with those outside folded back in."""
-    starts = np.empty(size + 2 * radius, np.int64)
+@inline
+def _fill_starts(starts: ndarray, size: int, stride: int, periodic: bool) -> None:
+    """Where the lines start, with as many beyond either end as fit, folded back in."""
     for line in range(len(starts)):
-        starts[line] = fold(line - radius, size, periodic) * stride
-    return starts
+        starts[line] = fold(line - (len(starts) - size) // 2, size, periodic) * stride
 
 
 @kernel
@@ -57,22 +65,29 @@ def smooth_planes(
     start: int,
     stop: int,
 ) -> None:
-    _, ny, nx = shape
-    radius = len(taps_x) // 2
-    plane, line = np.empty(ny * nx, volume.dtype), np.empty(nx + 2 * radius, volume.dtype)
-    rows = _line_starts(ny, len(taps_y) // 2, nx, periodic)
-    columns, shifts = _line_starts(nx, radius, np.int64(1), periodic), np.arange(len(taps_x))
+    (_, ny, nx), radius, lanes = shape, len(taps_x) // 2, lanes_of(out)
+    room = -(-nx // lanes) * lanes  # rows on vectors' bounds load twice as fast
+    plane = aligned_zeros(ny * room, volume.dtype)
+    # A row is filtered a turn after it is copied, since a load must wait for a recent store.
+    lines = aligned_zeros(2 * (room + 2 * radius), volume.dtype)
+    rows, columns = np.empty(ny + len(taps_y) - 1, np.int64), np.empty(nx + 2 * radius, np.int64)
+    _fill_starts(rows, ny, room, periodic)
+    _fill_starts(columns, nx, np.int64(1), periodic)
+    shifts = np.arange(len(lines))
     for z in range(start, stop):
+        for y in range(ny + 1):
+            first, to = (z * ny + y) * nx, y % 2 * (room + 2 * radius)
+            if y < ny:
+                copy_run(lines, to + radius, volume, first, nx)
+                for x in range(radius):
+                    lines[at(to + x)] = volume[at(first + columns[at(x)])]
+                    right = radius + nx + x
+                    lines[at(to + right)] = volume[at(first + columns[at(right)])]
+            if y:
+                before = shifts, room + 2 * radius - to
+                _filter_line(plane, (y - 1) * room, lines, before, taps_x, room)
         for y in range(ny):
-            first = (z * ny + y) * nx
-            for x in range(nx):
-                line[at(radius + x)] = volume[at(first + x)]
-            for x in range(radius):
-                line[x] = volume[first + columns[x]]
-                line[radius + nx + x] = volume[first + columns[radius + nx + x]]
-            _filter_line(plane, y * nx, line, shifts, taps_x, nx)
-        for y in range(ny):
-            _filter_line(out, (z * ny + y) * nx, plane, rows[y:], taps_y, nx)
+            _filter_line(out, (z * ny + y) * nx, plane, (rows, y), taps_y, nx)
 
 
 @kernel
@@ -85,13 +100,14 @@ def smooth_depth(
     stop: int,
 ) -> None:
     """Filter along z, for positions `start` to `stop` of the flattened plane."""
-    nz, area, most = shape[0], shape[1] * shape[2], 512
-    slab = np.empty(nz * most, volume.dtype)
-    planes = _line_starts(nz, len(taps) // 2, np.int64(most), periodic)
-    for first in range(start, stop, most):
-        width = min(most, stop - first)
+    nz, area, room = shape[0], shape[1] * shape[2], _RUN + lanes_of(volume)
+    slab, planes = aligned_zeros(nz * room, volume.dtype), np.empty(nz + len(taps) - 1, np.int64)
+    _fill_starts(planes, nz, room, periodic)
+    for first in range(start, stop, _RUN):
+        width = min(_RUN, stop - first)
         for z in range(nz):
-            for x in range(width):
-                slab[at(z * most + x)] = volume[at(z * area + first + x)]
+            copy_run(slab, z * room, volume, z * area + first, width)
         for z in range(nz):
-            _filter_line(volume, z * area + first, slab, planes[z:], taps, width)
+            for x in range(_RUN, 2 * _RUN, lanes_of(volume)):
+                prefetch(volume, z * area + first + x)
+            _filter_line(volume, z * area + first, slab, (planes, z), taps, width)

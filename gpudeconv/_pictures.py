@@ -125,10 +125,12 @@ def lengths_in_words(values: Sequence[float | None] | None, unit: str = "µm") -
 
 def _reduced(plane: np.ndarray) -> np.ndarray:
     """Maxima over blocks, so that small bright objects stay in the picture."""
-    for axis, size in enumerate(plane.shape):
-        if size > MOST_PIXELS:
-            plane = np.fmax.reduceat(plane, np.arange(0, size, -(-size // MOST_PIXELS)), axis)
-    return plane.astype(np.float32)
+    for _ in range(2):
+        blocks = plane[:: (width := -(-len(plane) // MOST_PIXELS))].astype(np.float32)
+        for rows in (plane[first::width] for first in range(1, width)):
+            np.fmax(blocks[: len(rows)], rows, out=blocks[: len(rows)])
+        plane = blocks.T
+    return plane
 
 
 def _coloured(view: Any, panel: Panel) -> np.ndarray:

@@ -26,6 +26,8 @@ _PIECES_PER_THREAD, _LEAST_PIECE = 4, 1 << 17
 
 _chosen: int | None = None
 _state = threading.local()
+_blas_limits: list[Any] = []
+_blas_lock = threading.Lock()
 _T = TypeVar("_T")
 
 
@@ -83,6 +85,21 @@ def get_threads() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quota = _quota()
     return min(allowed or 1, math.ceil(quota)) if quota else allowed or 1
+
+
+@contextmanager
+def without_blas_threads() -> Iterator[None]:
+    """After each product they spin for a while, on the cores that our own threads need."""
+    from threadpoolctl import threadpool_limits
+
+    with _blas_lock:  # the limit is the process's, so the last to leave lifts the first one's
+        _blas_limits.append(None if _blas_limits else threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if first := _blas_limits.pop():
+                first.restore_original_limits()
 
 
 def worth_splitting(voxels: int) -> bool:

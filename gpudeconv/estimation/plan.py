@@ -9,6 +9,7 @@ import numpy as np
 
 from gpudeconv._findings import Finding, listen, report
 from gpudeconv.backend import get_backend
+from gpudeconv.backend.threads import without_blas_threads
 from gpudeconv.estimation.calibrate.depletion import fit_saturation
 from gpudeconv.estimation.calibrate.model import (
     Bleaching,
@@ -123,14 +124,15 @@ def make_plan(
             evidence = request.device, realign(source, motion), statistics, detectors[0]
             if not calibration:
                 fit = fit_saturation if model.fits_saturation else fit_optics
-                with monitor("Fitting") as advance:
+                with monitor("Fitting") as advance, without_blas_threads():
                     calibration = fit(*evidence, model, advance)
             if calibration.optics:
                 psf, given = model.make_psf(calibration.optics), request.optics
                 optics = Instrument.of(psf, source.image.shape, given.boundary, given.upsample)
                 request = replace(request, optics=replace(optics, shift=given.shift, motion=motion))
             if calibration.bleaching and not bleaching:  # each stack at its own rate
-                bleaching = fit_bleaching(*evidence, model.refit(calibration.optics))
+                with without_blas_threads():
+                    bleaching = fit_bleaching(*evidence, model.refit(calibration.optics))
                 bleaching = bleaching if known.inspection else bleaching.weigh()  # a replay had it
             if calibration.optics.keys() & _SET_THE_WIDTH:
                 method = filled(method, psf_scale=1.0)
@@ -141,7 +143,7 @@ def make_plan(
             source = replace(source, gains=(*source.gains, gains))
 
         if statistics and tunes:
-            with monitor("Tuning") as advance:
+            with monitor("Tuning") as advance, without_blas_threads():
                 method = _tune(
                     replace(request, method=method), source, statistics, detectors, advance
                 )

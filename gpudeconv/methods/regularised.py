@@ -27,6 +27,7 @@ from gpudeconv.methods.richardson_lucy import SCHEMES
 from gpudeconv.regularisers import Diffusion, Regulariser, Smoother
 
 _HEAD_START = 40  # iterations' worth of momentum, for going on from a coarse solution
+_LAG_GROWTH = 0.4
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,7 +105,7 @@ class RegularisedRL(Method):
             return self._accelerated(problem, self.coarse_iterations)
         if self._on_root:  # sign splitting has no stable form there
             plain = repeat((0.0, 1.0, 1.0, 0.0))
-            return self._majorised(problem, problem.image_start(), plain, lag=1)
+            return self._majorised(problem, problem.image_start(), plain, repeat(True))
         return self._sign_splitting(problem)
 
     def _semi_implicit(self, problem: InverseProblem) -> Iterator[Array]:
@@ -154,33 +155,40 @@ class RegularisedRL(Method):
             yield estimate
 
     def _majorised(
-        self, problem: InverseProblem, start: Array, schedule: Iterator[Weights], lag: int
+        self,
+        problem: InverseProblem,
+        start: Array,
+        schedule: Iterator[Weights],
+        refreshes: Iterator[bool],
     ) -> Iterator[Array]:
         """Minimise Richardson-Lucy's surrogate at a point y plus the regulariser. With s = H.T(1),
 
             s u' - alpha u' A(y) u' = y (s + descent(y)).
 
-        The next y lies beyond u', as `ball_weights` describes. D is kept for `lag` steps.
+        The next y lies beyond u', as `ball_weights` describes. D is kept between `refreshes`.
         """
         descent, smoother = problem.bound_descent(self._robustness), self._smoother(problem)
         settings = self._relaxation(Rule.POISSON), self._rolls
         steps = PoissonSteps(problem.backend, smoother, start, problem.sensitivity, *settings)
-        for count, weights in enumerate(schedule):
-            yield steps.take(descent(steps.ahead), weights, refresh=count % lag == 0)
+        for weights, refresh in zip(schedule, refreshes, strict=False):
+            yield steps.take(descent(steps.ahead), weights, refresh)
 
     def _accelerated(self, problem: InverseProblem, coarse: int | None = 0) -> Iterator[Array]:
         """`_majorised` with momentum, after so many steps on binned voxels."""
         if not self._rolls:
             # On the linear scale it runs to convergence, and more friction stops it swinging.
             schedule = ball_weights(1.0, friction=3 if self._on_root else 6)
-            return self._majorised(problem, problem.start(), schedule, self._LAG)
+            return self._majorised(problem, problem.start(), schedule, _plan_refreshes(self._LAG))
         if coarse:
             start = coarse_solution(problem, self._accelerated, coarse, self.grain or 0)
         else:
             start = problem.start()
         head_start = _HEAD_START if coarse else 0
         schedule = ball_weights(self.step_size or 1.0, head_start, braking=self.braking or 0.0)
-        return self._majorised(problem, start, schedule, self._BALL_LAG)
+        # A braked ball does not swing, so its estimate changes ever more slowly.
+        growth = _LAG_GROWTH if self.braking and self._BALL_LAG > 1 else 0.0
+        refreshes = _plan_refreshes(self._BALL_LAG, growth, head_start)
+        return self._majorised(problem, start, schedule, refreshes)
 
     def _relaxation(self, linear: Rule) -> Sweeps:
         settings: tuple[Any, ...] = self.alpha, self.omega, self.sweeps  # none is None by now
@@ -200,6 +208,14 @@ class RegularisedRL(Method):
             grain=0.0 if coarse else self.grain or 0.0,
             starts_coarse=coarse,
         )
+
+
+def _plan_refreshes(lag: int, growth: float = 0.0, done: int = 0) -> Iterator[bool]:
+    """Once in `lag` steps, or in the share `growth` of all that are done if that is more."""
+    while True:
+        done += (wait := max(lag, int(growth * done)))
+        yield True
+        yield from repeat(False, wait - 1)
 
 
 def rolls(method: Method) -> bool:

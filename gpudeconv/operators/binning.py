@@ -70,18 +70,20 @@ class BlockMeans:
     """`block_means` over the voxels with data."""
 
     def __init__(self, xp: Any, known: Array, bins: Bins, before: Sequence[int] = ()) -> None:
-        self._xp, self._known = xp, known
+        self._xp, self._known, self._bins = xp, known, bins
         self._over_all = lambda f: block_means(pad_to_blocks(xp, f, bins, "constant", before), bins)
         self._shares = self._over_all(known.astype(np.float32))
 
     def data(self, field: Array) -> Array:
         """NaN where too much of a block is missing."""
-        return self.means(field, np.nan, _LEAST_KNOWN)
+        return self._average(field, np.nan, _LEAST_KNOWN)
 
-    def means(self, values: Any, otherwise: float, least_share: float = 1e-6) -> Any:
-        """Of anything that broadcasts to the data. A number or None stays as it is."""
-        if values is None or isinstance(values, float):
-            return values
+    def means(self, values: Any, otherwise: float) -> Any:
+        """Of anything that broadcasts to the data. What is one within each block stays."""
+        sizes = zip(getattr(values, "shape", ())[::-1], self._bins[::-1], strict=False)
+        return values if all(1 in pair for pair in sizes) else self._average(values, otherwise)
+
+    def _average(self, values: Array, otherwise: float, least_share: float = 1e-6) -> Array:
         xp = self._xp
         means = self._over_all(xp.where(self._known, values, 0))
         means /= xp.maximum(self._shares, least_share)

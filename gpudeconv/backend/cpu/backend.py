@@ -99,7 +99,8 @@ class CpuBackend(Backend):
             function(*arguments)
             return
         operands = [
-            np.broadcast_to(each, out.shape) if np.ndim(each) else each for each in arguments
+            np.broadcast_to(each, out.shape) if np.shape(each) not in ((), out.shape) else each
+            for each in arguments
         ]
 
         def work(start: int, stop: int) -> None:

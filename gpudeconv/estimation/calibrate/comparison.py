@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,13 @@ def choose_part(
     return crops.placed(energy, shape, crop, 1)[0], bins
 
 
+class Score(NamedTuple):
+    """Residuals on the device, over the noise."""
+
+    hidden: Array
+    telling: Array  # of the misfit: under a cone those of the voxels that were shown, else the same
+
+
 class Comparison:
     """By hidden voxels, since the others are explained best by a PSF that is too narrow."""
 
@@ -131,29 +138,29 @@ class Comparison:
         self._cells = cells if self._cone else coarsen(cells, blur.kernel)
         self._stops: tuple[int, ...] = _STOPS
 
-    def settle(self, errors: Values) -> None:
+    def settle(self, errors: Values) -> Score:
         """Find how long candidates must run, so that the quickest to converge does not win."""
-        before = math.inf
-        for count, predicted in enumerate(self._run(errors, _CONE_STOPS) if self._cone else (), 1):
-            self._stops = _CONE_STOPS[:count]
+        if not self._cone:
+            return self.score(errors)
+        before, predictions = math.inf, []
+        for predicted in self._run(errors, _CONE_STOPS):
+            predictions.append(predicted)
             if (error := float((self._judge.residuals(predicted) ** 2).sum())) > _LEVEL * before:
                 break
             before = error
+        self._stops = _CONE_STOPS[: len(predictions)]
+        return self._rate(predictions)
 
-    def measure_misfit(self, errors: Values) -> float:
-        """Over the noise. Only a cone has one that tells anything on the voxels that were shown."""
-        if self._cone:
-            residuals = self._fit.residuals(*self._run(errors, self._stops[-1:]))
-        else:
-            residuals = self.residuals(errors)
-        return float((residuals * residuals).sum()) / max(residuals.size, 1)
+    def score(self, errors: Values) -> Score:
+        return self._rate(list(self._run(errors, self._stops)))
 
-    def residuals(self, errors: Values) -> Array:
-        rows = self._xp.stack(list(map(self._judge.residuals, self._run(errors, self._stops))))
+    def _rate(self, predictions: list[Array]) -> Score:
+        rows = self._xp.stack(list(map(self._judge.residuals, predictions)))
         # Each candidate's best predictions are averaged, which evens out their swings.
         squares = (rows * rows).sum(axis=1)
         odds = self._xp.exp((1 - squares / (squares.min() + 1e-30)) * _SHARPNESS)
-        return (rows * (odds / odds.sum())[:, None]).sum(axis=0)
+        hidden = (rows * (odds / odds.sum())[:, None]).sum(axis=0)
+        return Score(hidden, self._fit.residuals(predictions[-1]) if self._cone else hidden)
 
     def _run(self, errors: Values, stops: tuple[int, ...]) -> Iterator[Array]:
         instrument = Instrument(self._find_blur(errors), Grid(), "open", 1, self._cells)

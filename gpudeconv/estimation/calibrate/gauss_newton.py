@@ -58,24 +58,27 @@ def supported_fit(
 
     (first,) = (current,) = evaluate(start or {})
     active, stated = dict(unknowns), first.misfit
+    settled: dict[str, Array] = {}  # their slopes still hold, when the others get their turn
     for step in range(steps if unknowns and stated else 0):
-        local = _Linearised(backend, residuals, active, current)
+        local = _Linearised(backend, residuals, active, current, settled)
         if 2 * (promised := local.least(list(active))[1]) - current.misfit > rival:
             break
         if promised > (1 - _SLIGHT * clear) * current.misfit:
             if len(active) == len(unknowns):
                 break
-            active = dict(unknowns)
+            active, settled = dict(unknowns), local.slopes
             continue
         # Slopes are costly, so those that do not help wait until the others have settled.
         useful = local.needed(_NEEDED * clear)
+        if settled.keys() >= {*useful}:
+            break
         active = {name: unknowns[name] for name in active if name in {*useful, *current.values}}
-        before = current.misfit
+        before, settled = current.misfit, {}
         current = _along(evaluate, current, local.least(list(active))[0], active)
         if before / current.misfit <= (stated / current.misfit) ** _SETTLED:
-            if len(local.names) == len(unknowns) or step > steps - 3:
+            if len(local.slopes) == len(unknowns) or step > steps - 3:
                 break
-            active = dict(unknowns)
+            active, settled = dict(unknowns), local.slopes
     if current is first and not start:
         return {}, stated, stated
     if unknowns and stated and {*(kept := local.needed(_NEEDED * clear))} < current.values.keys():
@@ -115,15 +118,23 @@ class _Linearised:
     """The misfit near a point, as a quadratic form in units of each spread."""
 
     def __init__(
-        self, backend: Backend, residuals: Residuals, unknowns: Mapping[str, Unknown], at: _Point
+        self,
+        backend: Backend,
+        residuals: Residuals,
+        unknowns: Mapping[str, Unknown],
+        at: _Point,
+        known: Mapping[str, Array],
     ) -> None:
-        values, current = at.values, at.residuals
-        self._unknowns, columns, at_zero = unknowns, [], current.astype(np.float64)
-        nearby = [values | {name: values.get(name, 0.0) + u.step} for name, u in unknowns.items()]
-        for (name, unknown), changed in zip(unknowns.items(), residuals(nearby), strict=True):
-            slope = (changed - current).astype(np.float64) / unknown.step
-            columns.append(slope * unknown.spread)
-            at_zero -= slope * values.get(name, 0.0)
+        """The `known` slopes are not measured again."""
+        values, current, self._unknowns = at.values, at.residuals, unknowns
+        steps = {name: each.step for name, each in unknowns.items() if name not in known}
+        nearby = [values | {name: values.get(name, 0.0) + step} for name, step in steps.items()]
+        self.slopes = dict(known)
+        for (name, step), changed in zip(steps.items(), residuals(nearby), strict=True):
+            self.slopes[name] = (changed - current).astype(np.float64) / step
+        columns = [self.slopes[name] * each.spread for name, each in unknowns.items()]
+        moves = (self.slopes[name] * values.get(name, 0.0) for name in unknowns)
+        at_zero = current.astype(np.float64) - sum(moves)
         pairs = list(combinations_with_replacement([*columns, at_zero], 2))
         self._products = np.zeros((len(columns) + 1,) * 2)
         upper = np.triu_indices(len(columns) + 1)
@@ -144,13 +155,9 @@ class _Linearised:
         whole = np.append(found, 1)
         return dict(zip(names, (found * spreads).tolist(), strict=True)), whole @ products @ whole
 
-    @property
-    def names(self) -> list[str]:
-        return list(self._unknowns)
-
     def needed(self, share: float) -> list[str]:
         """Those without which the others fit worse by this share."""
-        names = self.names
+        names = list(self._unknowns)
         limit = (1 + share) * self.least(names)[1]
         while len(names) > 1:
             others = ([other for other in names if other != name] for name in names)

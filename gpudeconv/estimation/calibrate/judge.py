@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpudeconv.backend import Array, Backend, numbers
-from gpudeconv.estimation.calibrate.comparison import Comparison, choose_part
+from gpudeconv.estimation.calibrate.comparison import Comparison, Score, choose_part
 from gpudeconv.estimation.calibrate.gauss_newton import (
     CLEAR_GAIN,
     MOST_STEPS,
@@ -51,9 +51,8 @@ class Judge:
         self._comparison = Comparison(backend, source, detector, model, parts[1])
         self.noise_share = self._comparison.noise_share
         self.known: Values = {}  # errors that every candidate has
-        self._comparison.settle(start := start or {})
-        self._grain = 0.0
-        self._residuals: dict[tuple[tuple[str, float], ...], Array] = {}
+        self._grain, start = 0.0, start or {}
+        self._scores = {self._identify(start): self._comparison.settle(start)}
         (least,), squares = self.measure([start]), self.residuals([start])[0] ** 2
         # Where a few bright voxels make up the error, chance moves it as if there were no others.
         (fourth,) = numbers(backend.xp, [(squares * squares).sum(dtype=np.float64)])
@@ -66,13 +65,17 @@ class Judge:
                 least, self._grain = error, grain
 
     def residuals(self, candidates: list[Values]) -> list[Array]:
+        """On the hidden voxels."""
+        return [score.hidden for score in self._score(candidates)]
+
+    def _score(self, candidates: list[Values]) -> list[Score]:
         keys = list(map(self._identify, candidates))
-        new = [key for key in dict.fromkeys(keys) if key not in self._residuals]
-        found = self._backend.map(self._comparison.residuals, list(map(dict, new)))
-        self._residuals |= zip(new, found, strict=True)
+        new = [key for key in dict.fromkeys(keys) if key not in self._scores]
+        found = self._backend.map(self._comparison.score, list(map(dict, new)))
+        self._scores |= zip(new, found, strict=True)
         for _ in new:
             self._step()
-        return [self._residuals[key] for key in keys]
+        return [self._scores[key] for key in keys]
 
     def measure(self, candidates: list[Values]) -> list[float]:
         """Their mean squared errors on the hidden voxels."""
@@ -82,7 +85,8 @@ class Judge:
         )
 
     def measure_misfit(self, errors: Values) -> float:
-        return self._comparison.measure_misfit(dict(self._identify(errors)))
+        residuals = self._score([errors])[0].telling
+        return float((residuals * residuals).sum()) / max(residuals.size, 1)
 
     def fit(
         self,

@@ -17,7 +17,7 @@ from gpudeconv.backend import Array
 EVEN_PHOTONS = 3.0  # at which the distance counts half as much as the prediction
 LEAST_WEIGHT = 1 / 8  # of the distance, for choices to which predictions are blind
 MOST_VOXELS = 6000  # that count as evidence, since no model is exact
-_MOST_STRETCHES = 4
+_NOTICEABLE, _MOST_STRETCHES = 1.0, 4
 
 
 def count_evidence(scored: int) -> float:
@@ -50,6 +50,7 @@ class Verdict(NamedTuple):
 class Trial:
     method: Any
     verdicts: list[Verdict]
+    usual: int = 0  # checkpoints, at one of which such a candidate is mostly best
 
     def cost(self, by_loss: bool = False) -> float:
         """With the odds of all its checkpoints added up, which evens out their swings."""
@@ -60,11 +61,21 @@ class Trial:
         pairs = zip(self.verdicts, weights, strict=True)
         return Trial(self.method, [each._replace(weight=weight) for each, weight in pairs])
 
-    def is_gaining(self, rival: float, by_loss: bool) -> bool:
-        """Whether its last stretch mattered, and a few more like it would beat that cost."""
+    def goes_on(self, rival: float, by_loss: bool) -> bool:
+        """To the last usual checkpoint unless it is past its best by any measure.
+
+        Beyond that, if its last stretch mattered, and a few more like it would beat the rival.
+        """
+        if len(self.verdicts) < max(self.usual - 1, 2):
+            return True
+        if len(self.verdicts) < self.usual:
+            return max(map(self._measure_gain, (False, True))) > -_NOTICEABLE
+        gain, last = self._measure_gain(by_loss), self.verdicts[-1].cost(by_loss)
+        return gain > _NOTICEABLE and last - _MOST_STRETCHES * gain < rival
+
+    def _measure_gain(self, by_loss: bool) -> float:
         *earlier, last = (each.cost(by_loss) for each in self.verdicts)
-        gain = min(earlier, default=math.inf) - last
-        return gain > 1 and last - _MOST_STRETCHES * gain < rival
+        return min(earlier) - last
 
     def count_iterations(self, by_loss: bool = False) -> float:
         """The geometric mean of its checkpoints, by their odds."""

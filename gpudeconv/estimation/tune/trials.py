@@ -217,19 +217,28 @@ class Trials:
         """Each until its cost stops falling, or cannot come down to the rival's."""
         trials, room = [], self.sample.room
         for start in range(0, len(methods), room):
-            batch = [Trial(method, []) for method in methods[start : start + room]]
-            runs = [(trial, self._score_stretches(trial.method)) for trial in batch]
+            runs = list(map(self._start, methods[start : start + room]))
+            trials += [trial for trial, _ in runs]
             while runs:  # the device is waited for once a stretch
                 stretches = self._backend.map(lambda run: next(run[1], []), runs)
                 sums = [each.sums for stretch in stretches for each in stretch]
                 read = iter(self._backend.to_host(self.xp.stack(sums)) if sums else ())
                 for (trial, _), stretch in zip(runs, stretches, strict=True):
-                    trial.verdicts.extend(self._judge(trial.method, s, next(read)) for s in stretch)
+                    for score, own in zip(stretch, read, strict=False):
+                        if trial.goes_on(rival, by_loss):
+                            trial.verdicts.append(self._judge(trial.method, score, own))
                 going = zip(runs, stretches, strict=True)
-                runs = [run for run, more in going if more and run[0].is_gaining(rival, by_loss)]
-            trials += batch
+                runs = [run for run, more in going if more and run[0].goes_on(rival, by_loss)]
             self._step()
         return trials
+
+    def _start(self, method: Method) -> tuple[Trial, Iterator[list[_Score]]]:
+        """A GPU is not waited for before the last usual checkpoint, but it is judged alike."""
+        usual, further = plan_checkpoints(
+            method, self.plain_iterations, self.speed, self.count_settled(method)
+        )
+        first = len(usual) if self._backend.asynchronous else max(len(usual) - 1, 2)
+        return Trial(method, [], len(usual)), self._score_stretches(method, usual + further, first)
 
     def count_settled(self, method: Method) -> int:
         """The iterations after which no candidate gains any more."""
@@ -275,8 +284,10 @@ class Trials:
         )
         return sum(results) / len(steps)
 
-    def _score_stretches(self, method: Method) -> Iterator[list[_Score]]:
-        """At the checkpoints that every candidate gets, and then at one more each time."""
+    def _score_stretches(
+        self, method: Method, stops: list[int], first: int
+    ) -> Iterator[list[_Score]]:
+        """At the `first` few checkpoints, and then at one more each time."""
         problems, finish = self._problems(method), completed(method).finish
 
         def score(iteration: int, estimates: list[Array]) -> _Score:
@@ -288,11 +299,8 @@ class Trials:
                 distance = distance + (gap * gap).sum(dtype=np.float64)
             return _Score(iteration, self.xp.stack([errors.sum(), distance]), errors[self._bright])
 
-        usual, further = plan_checkpoints(
-            method, self.plain_iterations, self.speed, self.count_settled(method)
-        )
-        scores = starmap(score, run_in_step(method, problems, usual + further))
-        yield list(islice(scores, len(usual)))
+        scores = starmap(score, run_in_step(method, problems, stops))
+        yield list(islice(scores, first))
         yield from ([each] for each in scores)
 
     def _judge(self, method: Method, score: _Score, sums: np.ndarray) -> Verdict:

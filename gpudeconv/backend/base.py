@@ -283,7 +283,7 @@ def channel_of(field: Array, index: int) -> Array:
 
 def channel_sums(field: Array) -> Array:
     """In float64, shaped to broadcast. Lines come first, as CuPy gives each sum one block."""
-    return field.sum(axis=3, dtype=np.float64, keepdims=True).sum(axis=(1, 2), keepdims=True)
+    return field.sum(axis=3, keepdims=True).sum(axis=(1, 2), dtype=np.float64, keepdims=True)
 
 
 def numbers(xp: Any, scalars: Sequence[Array]) -> list[float]:

@@ -22,10 +22,10 @@ def realign(source: ImageSource, motion: Motion, keeps_counts: bool = False) -> 
 
 def shift_lines(lines: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """Along the last axis, by a phase ramp, which leaves white noise as it is."""
-    from scipy import fft
-
     if not shifts.any():
         return lines
+    from scipy import fft
+
     size, margin = lines.shape[-1], math.ceil(abs(shifts).max()) + _RINGING
     length = fft.next_fast_len(size + 2 * margin, real=True)
     margins = [(0, 0)] * (lines.ndim - 1) + [(margin, length - size - margin)]

@@ -55,11 +55,11 @@ class Fill(NamedTuple):
 
     def within(self, image: np.ndarray, region: Region) -> tuple[np.ndarray, np.ndarray | None]:
         """The voxels without data, and those among them that stay 0."""
-        from scipy import ndimage
-
         lost = _part(self.planes, region)
         if not self.runs.any():
             return np.broadcast_to(lost, image.shape), None
+        from scipy import ndimage
+
         zero, run = (image == self.value) & self.runs & ~lost, np.ones((1, 1, 1, FILL_RUN), bool)
         blank = ndimage.binary_opening(zero, run) | ndimage.binary_opening(zero, run.swapaxes(2, 3))
         near = ndimage.maximum_filter(blank, (1, 1, 3, 3)) if self.rim else blank

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpudeconv.backend import Array, Backend, Grid
+from gpudeconv.backend import Array, Backend, Grid, get_backend
 
 _CELL_VARIANCE = 0.14  # of the blob that a coarse voxel is itself, over its width squared
 
@@ -69,6 +69,13 @@ def filter_kernel(kernel: np.ndarray, filters: Sequence[np.ndarray]) -> np.ndarr
         margins = [(len(taps) // 2 * (other == axis),) * 2 for other in range(3)]
         kernel = convolve1d(np.pad(kernel, margins), taps, axis, mode="constant")
     return kernel
+
+
+def average_boxes(volume: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """SciPy's `uniform_filter` for odd sizes, but quicker to load and to run."""
+    filters = [np.full(size, 1 / size, np.float32) for size in sizes]
+    field = np.ascontiguousarray(volume, np.float32)[None]
+    return smoothed(get_backend("cpu"), field, filters, Grid())[0]
 
 
 def smoothed(backend: Backend, field: Array, filters: Sequence[Array], grid: Grid) -> Array:

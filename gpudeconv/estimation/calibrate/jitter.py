@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import fft
 
 from gpudeconv.estimation.realigned import shift_lines
 from gpudeconv.operators.measuring import widths
@@ -102,19 +103,19 @@ def _correlate_planes(kernel: np.ndarray, places: np.ndarray) -> np.ndarray:
     powers, length = np.zeros(()), len(kernel) + int(np.ptp(places)) + 1
     for profiles in kernel.sum(axis=1), kernel.sum(axis=2):
         waves = np.exp(2j * np.pi * np.outer(np.arange(profiles.shape[1]), _RINGS))
-        powers = powers + abs(np.fft.fft(profiles @ waves, length, axis=0)) ** 2
-    lags = np.fft.ifft(powers, axis=0).real.T
+        powers = powers + abs(fft.fft(profiles @ waves, length, axis=0)) ** 2
+    lags = fft.ifft(powers, axis=0).real.T
     lags = lags[1:] + lags[:-1]
     return (lags / (lags[:, :1] + 1e-30))[:, abs(places[:, None] - places)]
 
 
 class _Planes:
     def __init__(self, stack: np.ndarray, correlations: np.ndarray, block: int) -> None:
-        self._known, self._block = np.isfinite(stack).all(axis=0), block
+        self._inside, self._block = _measure_inside(np.isfinite(stack).all(axis=0)), block
         self._stack = np.where(np.isfinite(stack), stack, np.nanmean(stack, (1, 2), keepdims=True))
         self._modes = np.linalg.eigh(correlations)
         height, width = stack.shape[1:]
-        grid = np.meshgrid(np.fft.fftfreq(height), np.fft.rfftfreq(width), indexing="ij")
+        grid = np.meshgrid(fft.fftfreq(height), fft.rfftfreq(width), indexing="ij")
         self._waves = 2 * np.pi * np.reshape(grid, (2, -1)).astype(np.float32)
         rings = np.digitize(np.hypot(*grid).ravel(), _RINGS)
         self._rings = [np.flatnonzero(rings == ring) for ring in range(1, len(_RINGS))]
@@ -124,8 +125,6 @@ class _Planes:
         self, shifts: np.ndarray, most_ratio: float = math.inf, within: np.ndarray | None = None
     ) -> _Expansion:
         """On the part of the field that the shifts `within` leave, or else these."""
-        from scipy import fft
-
         count, *shape = self._stack.shape
         spectra = fft.rfft2(self._undo(shifts, shifts if within is None else within), norm="ortho")
         flat = spectra.reshape(count, -1)
@@ -160,8 +159,6 @@ class _Planes:
 
     def chain_neighbours(self, width: float) -> np.ndarray:
         """Shifts in whole pixels, from the correlation of each plane's detail with the next's."""
-        from scipy import fft
-
         count, *shape = self._stack.shape
         spectra = fft.rfft2(self._undo(*np.zeros((2, 2 * count))))
         squares = (self._waves**2).sum(axis=0).reshape(spectra.shape[1:]) * np.float32(width**2)
@@ -177,15 +174,23 @@ class _Planes:
 
     def _undo(self, shifts: np.ndarray, within: np.ndarray) -> np.ndarray:
         """The planes moved back, and faded out towards where any of them has no data."""
-        from scipy import ndimage
-
         stack, (down, across) = self._stack, shifts.reshape(2, -1, 1)
         stack = shift_lines(shift_lines(stack, -across).swapaxes(1, 2), -down).swapaxes(1, 2)
         margin = min(float(abs(within).max()), min(stack.shape[1:]) / 6)
-        inside = ndimage.distance_transform_edt(np.pad(self._known, 1))[1:-1, 1:-1]
-        window = np.sin(np.pi / 2 * np.clip((inside - margin) / _TAPER, 0, 1)) ** 2
+        window = np.sin(np.pi / 2 * np.clip((self._inside - margin) / _TAPER, 0, 1)) ** 2
         means = (stack * window).sum(axis=(1, 2), keepdims=True) / max(window.sum(), 1)
         return ((stack - means) * window).astype(np.float32, order="C")
+
+
+def _measure_inside(known: np.ndarray) -> np.ndarray:
+    """Each pixel's distance from the nearest one that is unknown, or beyond the edge."""
+    if known.all():  # SciPy is slow to load
+        return np.minimum.outer(
+            *(np.minimum(1 + np.arange(n), n - np.arange(n)) for n in known.shape)
+        )
+    from scipy.ndimage import distance_transform_edt
+
+    return distance_transform_edt(np.pad(known, 1))[1:-1, 1:-1]
 
 
 def _fit_precision(

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from numpy import fft
 
 from gpudeconv._findings import Finding, listen, report
 from gpudeconv.estimation import crops
@@ -25,6 +26,7 @@ from gpudeconv.operators.binning import block_means, pad_to_blocks
 from gpudeconv.operators.chain import Chain
 from gpudeconv.operators.measuring import is_sheared, measure_slant, widths
 from gpudeconv.operators.motion import Motion
+from gpudeconv.operators.smoothing import average_boxes
 
 _LEAST_SIDE = 24  # pixels
 _MOST_OFFSET = 24  # pixels
@@ -85,8 +87,6 @@ def find_line_offset(optics: Instrument, source: ImageSource) -> Motion:
 
     Both are interpolated to the same places, so that a slanting edge shows no offset.
     """
-    from scipy import fft
-
     if min(source.shape[2:]) < _LEAST_SIDE or not np.ptp(bands := _sample_bands(source)):
         return Motion()
     # The fixed taper would hold back a smooth image, so that is differentiated first.
@@ -167,19 +167,17 @@ def _split_rows(bands: np.ndarray) -> np.ndarray:
 
 def _weigh_frequencies(even: np.ndarray, odd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cross spectrum, and the likelihood's weights for it (Knapp and Carter 1976)."""
-    from scipy.ndimage import uniform_filter1d
+
+    def smooth(values: np.ndarray) -> np.ndarray:
+        span = len(values) // 16 | 1
+        return np.convolve(np.pad(values, span // 2, "symmetric"), np.ones(span) / span, "valid")
 
     cross = (odd * even.conj()).mean(axis=(0, 1), dtype=complex)
     power = (abs(even) ** 2 + abs(odd) ** 2).mean(axis=(0, 1), dtype=float) / 2 + 1e-30
     # The few bright rows count most, and neighbouring rows share their noise.
     chance = 4 * (abs(odd * even) ** 2).mean(axis=(0, 1), dtype=float) / even[..., 0].size
-    coherence = uniform_filter1d(
-        (abs(cross) ** 2 - chance) / power**2, span := len(power) // 16 | 1
-    )
-    coherence = np.clip(coherence, 0, 0.9999)
-    weights = (
-        np.sqrt(coherence) / (1 - coherence) / np.maximum(power, uniform_filter1d(power, span) / 2)
-    )
+    coherence = np.clip(smooth((abs(cross) ** 2 - chance) / power**2), 0, 0.9999)
+    weights = np.sqrt(coherence) / (1 - coherence) / np.maximum(power, smooth(power) / 2)
     return cross, weights / (weights.max() or 1)
 
 
@@ -254,10 +252,7 @@ def _read(source: ImageSource, region: crops.Crop) -> np.ndarray:
 
 def _fill_holes(planes: np.ndarray) -> np.ndarray:
     """Small ones, from their own plane."""
-    from scipy.ndimage import uniform_filter
-
     if (known := np.isfinite(planes)).all():
         return planes
-    both = np.array([np.nan_to_num(planes), known], np.float32)
-    sums, counts = uniform_filter(both, (1, 1, 3, 3))
+    sums, counts = (average_boxes(each, (1, 3, 3)) for each in (np.nan_to_num(planes), known))
     return np.where(known, planes, sums / np.where(counts > 0.3, counts, np.nan))

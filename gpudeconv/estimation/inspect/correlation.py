@@ -6,6 +6,7 @@ import numpy as np
 
 from gpudeconv.estimation.inspect.detector import Correlation
 from gpudeconv.estimation.inspect.patches import Patches
+from gpudeconv.operators.smoothing import average_boxes
 
 _DISTANCES = 8
 _PASSES, _FEWER_PASSES = 5, 2  # of the filter across an axis
@@ -18,9 +19,7 @@ def measure_correlation(patches: Patches) -> Correlation:
     A specimen that is too fine for its voxels would pass for it, so across lines and planes only
     the dimmer half counts. Along the lines it may lie in the light alone, as when dyes blink.
     """
-    from scipy.ndimage import uniform_filter
-
-    levels = [uniform_filter(np.nan_to_num(patch), (1, 7, 7)) for patch in patches]
+    levels = [average_boxes(np.nan_to_num(patch), (1, 7, 7)) for patch in patches]
     noisy = [
         level[..., 1:][np.diff(patch) > 0] for level, patch in zip(levels, patches, strict=True)
     ]

@@ -9,10 +9,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from gpudeconv.estimation.inspect.correlation import share_in_detail, take_detail
 from gpudeconv.estimation.inspect.detector import Correlation
 from gpudeconv.estimation.inspect.patches import Patches
+from gpudeconv.operators.smoothing import average_boxes
 
 _CUTS = 0.04, 0.15, 0.35, 0.55, 0.72, 0.85, 0.93, 0.975, 0.993  # quantiles
 _LEAST_GROUP = 64
@@ -102,16 +104,14 @@ def find_neighbours(patch: np.ndarray) -> np.ndarray:
 def _describe(patch: np.ndarray, scores: np.ndarray, correlation: Correlation) -> np.ndarray:
     """For each inner voxel: its surroundings' mean score, its value, its fine detail, its
     step from the median of its neighbours, and its finest detail with the level of that."""
-    from scipy.ndimage import uniform_filter
-
     reach = [min(int(np.sum(np.array(each) > 0.1)), 3) for each in correlation]
     hole = np.array([1, 3, 3]) + 2 * np.array(reach)
     box, known = hole + (2, 4, 4), np.isfinite(scores)  # noqa: RUF005
+    both = np.pad([np.where(known, scores, 0), known], [(0, 0), *((n // 2,) * 2 for n in box)])
+    inside = tuple(slice(n // 2, -(n // 2)) for n in box)
     total, count = (
-        np.subtract(
-            *(uniform_filter(each, size, mode="constant") * size.prod() for size in (box, hole))
-        )
-        for each in (np.where(known, scores, 0).astype(np.float32), known.astype(np.float32))
+        np.subtract(*(average_boxes(each, size)[inside] * size.prod() for size in (box, hole)))
+        for each in both
     )
     key = total / np.where(count > 1 / 2, count, np.nan)
     step = patch - find_neighbours(patch)[3:5].mean(axis=0)
@@ -122,10 +122,11 @@ def _describe(patch: np.ndarray, scores: np.ndarray, correlation: Correlation) -
 
 
 def _filter_plane(patch: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import correlate1d
-
+    """NaN where the taps reach past its edge."""
+    patch = np.pad(patch, [(0, 0), *[(len(taps) // 2,) * 2] * 2], constant_values=np.nan)
     for axis in (1, 2):
-        patch = correlate1d(patch, taps, axis, mode="constant", cval=np.nan)
+        windows = np.moveaxis(sliding_window_view(patch, len(taps), axis), -1, 0)
+        patch = sum(tap * shifted for tap, shifted in zip(taps, windows, strict=True))
     return patch
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,12 @@ def _make_lens(optics: Mapping[str, Any], depth: float) -> Objective:
 
 def find_stretch(optics: Mapping[str, Any]) -> float:
     """How much longer a distance along z looks than it is, since the rays are refracted."""
-    lens = _make_lens(optics, 10.0)
     light = wavelength("emission", optics.get("emission") or optics["excitation"])
+    return _measure_stretch(_make_lens(optics, 10.0), light)
+
+
+@lru_cache(16)  # many candidates of a fit share their medium
+def _measure_stretch(lens: Objective, light: float) -> float:
     return 1 + lens.focal_shift(light) / lens.depth
 
 

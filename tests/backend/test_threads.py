@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpudeconv as gd
 from gpudeconv.backend import get_backend, limits, threads
@@ -122,3 +123,17 @@ def test_arithmetic_in_place_is_shared_among_threads(rng, shape):
     with threads.limited_to(3):
         get_backend("cpu").enqueue(np.add, total, term, total)
     np.testing.assert_array_equal(total, expected)
+
+
+def test_blas_gets_its_threads_back_when_the_last_of_two_callers_leaves():
+    def count():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        first, second = threads.without_blas_threads(), threads.without_blas_threads()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert count() == {1}
+        second.__exit__(None, None, None)
+        assert count() == {2}

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 import gpudeconv as gd
+from gpudeconv.backend import get_backend
 from gpudeconv.estimation.inspect.stripes import Profiles
 from gpudeconv.estimation.tune.trials import Trials
 from gpudeconv.execution.misfit import MisfitSums
 from gpudeconv.execution.request import Request
 from gpudeconv.execution.source import ON_HOST, ImageSource, Scan
 from gpudeconv.execution.statistics import gather_statistics
+from gpudeconv.optics.models import objective, offloading
 from tests import scenes
 from tests.oracles import relative_error
 from tests.support.default_call import OPTICS, recording
@@ -104,3 +106,34 @@ def test_the_misfit_sums(gpu, rng, monkeypatch, robust):
     scale = {"residual": on_cpu.signal}  # it is a small difference of such sums
     for name, value in on_cpu._asdict().items():
         assert getattr(on_gpu, name) == pytest.approx(value, abs=1e-4 * scale.get(name, value))
+
+
+@pytest.mark.parametrize("zernike", [None, {"coma x": 0.06, "astigmatism diagonal": -0.04}])
+@pytest.mark.parametrize("model", [gd.psf.widefield, gd.psf.confocal])
+def test_a_psf_model(gpu, monkeypatch, model, zernike):
+    optics = OPTICS | {"sample": 1.4, "depth": 6.0, "zernike": zernike, "shape": (9, 15, 18)}
+    expected, backend, fetched = model(**optics).data, get_backend(gpu), []
+    download = backend.to_host
+    monkeypatch.setattr(backend, "to_host", lambda a: fetched.append(a.size) or download(a))
+    with offloading.modelling_on(backend):
+        np.testing.assert_array_equal(model(**optics).data, expected)
+        assert not fetched, "so small a model is not worth a wait"
+        monkeypatch.setattr(offloading, "_LEAST_PRODUCTS", 0)
+        assert relative_error(model(**optics).data, expected) < 1e-5
+    assert fetched
+    assert offloading.choose_processor(10**12) is offloading.HOST
+
+
+def test_a_fit_with_every_model_on_the_device(quick_gpu, monkeypatch):
+    monkeypatch.setattr(offloading, "_LEAST_PRODUCTS", 0)
+    offered, choose = set(), objective.choose_processor
+    monkeypatch.setattr(
+        objective, "choose_processor", lambda n: offered.add(choose(n).xp) or choose(n)
+    )
+    image = recording("widefield", (10, 26, 28))
+    ours, expected = (
+        gd.psf.fit(image, gd.psf.widefield, **OPTICS, device=each) for each in (quick_gpu, "cpu")
+    )
+    assert get_backend(quick_gpu).xp in offered
+    assert ours.misfit == pytest.approx(expected.misfit, rel=1e-3)
+    assert relative_error(ours.psf.data, expected.psf.data) < 5e-3

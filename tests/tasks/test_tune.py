@@ -299,3 +299,29 @@ def test_taking_the_haze_as_known_costs_no_quality(monkeypatch):
         gains.append(score(quick, truth) - score(gd.deconvolve(image, psf, method), truth))
     assert np.mean(gains) > -0.2
     assert gains[0] > -0.2
+
+
+@pytest.mark.parametrize(
+    ("losses", "distances", "goes_on"),
+    [
+        ((0,), (0,), True),
+        ((0, 0.5), (0, 0), True),  # level, so that the last usual checkpoint has a say
+        ((0, 3), (0, 0), False),
+        ((0, -1), (0, 5), True),  # its predictions may yet be asked for
+        ((0, -5, -5.5), (0, 0, 0), False),
+        ((0, -5, -8), (0, 0, 0), True),
+        ((40, 35, 32), (0, 0, 0), False),  # too far behind
+    ],
+)
+def test_a_candidate_runs_while_it_may_still_gain(losses, distances, goes_on):
+    trial = Trial(None, list(map(Verdict, (20, 27, 36), losses, distances)), usual=3)
+    assert trial.goes_on(rival=0.0, by_loss=False) == goes_on
+
+
+def test_refreshing_the_tensor_less_often_changes_a_long_run_little(monkeypatch):
+    image, truth = simulated(photons=100, shape=(12, 32, 32))
+    method = gd.AnisotropicRL(150, alpha=0.02, structure="edge", step_size=3.2, braking=2.0)
+    result = gd.deconvolve(image, PSF, method)
+    monkeypatch.setattr(gd.AnisotropicRL, "_BALL_LAG", 1)
+    always = gd.deconvolve(image, PSF, method)
+    assert 0 < np.linalg.norm(result - always) < 0.1 * np.linalg.norm(always - truth)

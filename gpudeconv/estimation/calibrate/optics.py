@@ -21,6 +21,7 @@ from gpudeconv.estimation.progress import Advance
 from gpudeconv.execution.source import ImageSource
 from gpudeconv.execution.statistics import ImageStatistics
 from gpudeconv.optics.medium import find_middle
+from gpudeconv.optics.models.offloading import modelling_on
 from gpudeconv.optics.models.zernike import TERMS
 
 _LIKENESS = 0.15  # the correlation between an error of the PSF and the pattern of bleaching
@@ -48,7 +49,7 @@ def fit_optics(
     """For one channel."""
     backend = get_backend(device)
     # The models warn of the miniature's coarse voxels.
-    with backend.active(), listen():
+    with modelling_on(backend), listen():
         make_judge = partial(Judge, backend, source, found, detector, model, advance)
         judge = make_judge(whole=True)
         stated = judge.measure_misfit({})
@@ -140,7 +141,7 @@ def fit_bleaching(
 ) -> Bleaching:
     """Under the model's optics, whether or not it clears its error."""
     backend, unknown = get_backend(device), _ROUND["bleaching"]
-    with backend.active(), listen():
+    with modelling_on(backend), listen():
         judge = Judge(backend, source, found, detector, model, None, whole=True)
         if not (loss := judge.fit({"bleaching": unknown})[0].get("bleaching", 0.0)):
             return Bleaching()

@@ -6,19 +6,26 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpudeconv.backend import Array
+from gpudeconv.optics.models.offloading import HOST, Processor
+
 _STEPS = 128  # of the table in a unit of the argument; interpolation is then right to 4e-6
 _LONGEST = 2**13  # an argument beyond which a table would cost more than it saves
 
 
-def interpolate_bessel(orders: Iterable[int], rows: np.ndarray, columns: np.ndarray) -> list:
+def interpolate_bessel(
+    orders: Iterable[int], rows: np.ndarray, columns: np.ndarray, on: Processor = HOST
+) -> list[Array]:
     """For each order up to 3, J(rows × columns) in single precision."""
     if (largest := float(rows.max() * columns.max())) >= _LONGEST:
-        return list(_compute(np.outer(rows, columns))[list(orders)].astype(np.float32))
-    values, slopes = _tabulate(2 ** math.frexp(max(largest, 256))[1])
-    places = np.outer(rows * _STEPS, columns)
-    below = places.astype(np.intp)
+        exact = _compute(np.outer(rows, columns))[list(orders)].astype(np.float32)
+        return list(map(on.upload, exact))
+    tables = _tabulate(2 ** math.frexp(max(largest, 256))[1])
+    places = on.upload(rows * _STEPS)[:, None] * on.upload(columns)
+    below, reach = places.astype(np.intp), int(largest * _STEPS) + 2
     share = (places - below).astype(np.float32)
-    return [values[order].take(below) + share * slopes[order].take(below) for order in orders]
+    pairs = ([on.upload(table[order, :reach]) for table in tables] for order in orders)
+    return [values.take(below) + share * slopes.take(below) for values, slopes in pairs]
 
 
 @lru_cache(4)

@@ -16,6 +16,7 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.optics.models import limits, polar, zernike
 from gpudeconv.optics.models.bessel import interpolate_bessel
+from gpudeconv.optics.models.offloading import choose_processor
 
 MEDIA = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.45, "oil": 1.515}
 _PHASES_AT_ONCE = 2**22
@@ -206,21 +207,9 @@ class Objective:
             flaws *= np.exp(1j * k * zernike.compute_wavefront(self.terms, lateral / self.na))
 
         orders = range(first := int(plate == "vortex"), first + len(terms))
-        bessel = interpolate_bessel(orders, k * lateral, radii)
         pupils = [math.sqrt(share) * weights * np.sin(angles) * a * flaws for share, a in terms]
-        total = np.zeros((len(z), len(radii)))
-        block = _PHASES_AT_ONCE // len(angles)
-        for rows in (slice(first, first + block) for first in range(0, len(z), block)):
-            defocus = np.outer(self.depth + z[rows], self.immersion * cos_lens)
-            turns = (path - defocus) / wavelength
-            phase = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-            waves = np.cos(phase) + 1j * np.sin(phase)
-            for pupil, table in zip(pupils, bessel, strict=True):
-                field = waves * pupil.astype(np.complex64)
-                parts = np.concatenate([field.real, field.imag]) @ table
-                parts *= parts
-                total[rows] += parts[: len(field)] + parts[len(field) :]
-        return total
+        phases = path / wavelength, self.immersion * cos_lens / wavelength, self.depth + z
+        return _sum_rays(dict(zip(orders, pupils, strict=True)), phases, k * lateral, radii)
 
     def _lopsided(
         self,
@@ -254,6 +243,32 @@ class Objective:
             * (np.sqrt(cosine) * (1 + cosine) if self.vectorial else cosine)
         )
         return float(np.interp(field.sum() / 2, np.cumsum(field) - field / 2, angles))
+
+
+def _sum_rays(
+    pupils: dict[int, np.ndarray],
+    phases: tuple[np.ndarray, np.ndarray, np.ndarray],
+    numbers: np.ndarray,
+    radii: np.ndarray,
+) -> np.ndarray:
+    """(z, radius): the squares of the fields, whose `pupils` are keyed by their Bessel's order.
+
+    `phases` are each ray's turns at the origin, the turns that it loses with z, and those z.
+    `numbers` are the rays' lateral wave numbers.
+    """
+    rays, planes = len(numbers), len(phases[2])
+    xp, upload, download = on = choose_processor(2 * len(pupils) * rays * planes * len(radii))
+    bessel, (start, rate, z) = interpolate_bessel(pupils, numbers, radii, on), map(upload, phases)
+    parts = [upload(np.array([each.real, each.imag], np.float32)) for each in pupils.values()]
+    total, block = xp.zeros((planes, len(radii)), np.float32), _PHASES_AT_ONCE // rays
+    for rows in (slice(first, first + block) for first in range(0, planes, block)):
+        turns = start - z[rows, None] * rate
+        phase = (2 * np.pi * (turns - xp.rint(turns))).astype(np.float32)
+        cos, sin = xp.cos(phase), xp.sin(phase)
+        for pupil, table in zip(parts, bessel, strict=True):
+            for field in (cos * pupil[0] - sin * pupil[1], cos * pupil[1] + sin * pupil[0]):
+                total[rows] += xp.square(xp.matmul(field, table))
+    return download(total).astype(float)
 
 
 @dataclass(frozen=True)

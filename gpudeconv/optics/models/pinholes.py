@@ -52,8 +52,14 @@ def through_discs(
 def _ring_areas(rings: np.ndarray, offsets: np.ndarray, radius: float) -> np.ndarray:
     """(ring, offset): how much of each ring lies within a disc whose centre is that far away."""
     limits.check_table(len(rings) * len(offsets))
-    edges, d = (rings + rings[0])[:, None], np.maximum(offsets, 1e-9)
+    # Beyond a band, a ring lies wholly outside the disc.
+    step, d = 2 * rings[0], np.maximum(offsets, 1e-9)
+    width = min(int(2 * radius / step) + 4, len(rings) + 1)
+    band = np.clip((d - radius) // step, 0, len(rings) + 1 - width) + np.arange(width)[:, None]
+    edges = np.maximum(step * band, 1e-12)
     near = np.arccos(np.clip((d**2 + edges**2 - radius**2) / (2 * d * edges), -1, 1))
     far = np.arccos(np.clip((d**2 + radius**2 - edges**2) / (2 * d * radius), -1, 1))
     overlap = edges**2 * (near - np.sin(2 * near) / 2) + radius**2 * (far - np.sin(2 * far) / 2)
-    return np.maximum(np.diff(overlap, axis=0, prepend=0), 0)
+    areas = np.zeros((len(rings), len(offsets)))
+    areas[band[:-1].astype(int), np.arange(len(offsets))] = np.diff(overlap, axis=0).clip(0)
+    return areas

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from gpudeconv.optics.models import limits, zernike
+from gpudeconv.optics.models.offloading import choose_processor
 
 STEPS = 4  # samples in the finest period, between which `refine_radii` interpolates
 _TAPS = 8
 _LOST_LIGHT = 1e-6  # in the harmonics that are dropped
-_VALUES_AT_ONCE = 2**19
+_VALUES_AT_ONCE, _VALUES_ON_DEVICE = 2**19, 2**22  # the first fit in a cache
 _DENSE_AZIMUTHS = 256
 
 
@@ -62,23 +63,26 @@ def tabulate_intensity(
     pupils = np.stack(
         [series[(orders - twist) % len(series)] * amplitude for twist, amplitude in components], -1
     ).astype(np.complex64)
-    bessel = _tabulate_bessel(int(abs(orders).max()), arguments)
     turns = np.outer(np.arange(azimuths) / azimuths, orders) - abs(orders) / 4
-    around = np.exp(2j * np.pi * turns).astype(np.complex64)
+    products = 2 * pupils.size * distances * len(z)
+    xp, upload, download = choose_processor(products)
+    bessel, pupils = upload(_tabulate_bessel(int(abs(orders).max()), arguments)), upload(pupils)
+    around = upload(np.exp(2j * np.pi * turns).astype(np.complex64))
 
-    total = np.empty((azimuths, distances, len(z)), np.float32)
-    block = max(_VALUES_AT_ONCE // (azimuths * distances * len(twists)), 8)
+    total = xp.empty((azimuths, distances, len(z)), np.float32)
+    at_once = _VALUES_AT_ONCE if xp is np else _VALUES_ON_DEVICE
+    block = max(at_once // (azimuths * distances * len(twists)), 8)
     for rows in (slice(first, first + block) for first in range(0, len(z), block)):
-        defocus = np.exp(-1j * np.outer(numbers, z[rows])).astype(np.complex64)[:, None]
-        fields = np.empty((len(orders), distances, 2 * len(twists) * defocus.shape[-1]), np.float32)
-        for order, pupil, field in zip(orders, pupils, fields, strict=True):
-            parts = (pupil[..., None] * defocus).reshape(len(radius), -1).view(np.float32)
-            np.matmul(bessel[abs(order)], parts, out=field)
-        parts = (around @ fields.reshape(len(orders), -1).view(np.complex64)).view(np.float32)
-        parts = parts.reshape(azimuths, distances, len(twists), -1)
-        squares = np.einsum("arcz,arcz->arz", parts, parts)
+        defocus = upload(np.exp(-1j * np.outer(numbers, z[rows])).astype(np.complex64))[:, None]
+        fields = xp.empty((len(orders), distances, 2 * len(twists) * defocus.shape[-1]), np.float32)
+        for index, order in enumerate(abs(orders).tolist()):
+            parts = (pupils[index, ..., None] * defocus).reshape(len(radius), -1).view(np.float32)
+            xp.matmul(bessel[order], parts, out=fields[index])
+        parts = xp.matmul(around, fields.reshape(len(orders), -1).view(np.complex64))
+        parts = parts.view(np.float32).reshape(azimuths, distances, len(twists), -1)
+        squares = xp.square(parts, out=parts).sum(axis=2)
         total[..., rows] = squares[..., ::2] + squares[..., 1::2]
-    return total.swapaxes(1, 2)
+    return download(total).swapaxes(1, 2)
 
 
 def _tabulate_bessel(highest: int, x: np.ndarray) -> np.ndarray:

@@ -129,4 +129,5 @@ def test_a_plain_run_imports_nothing_heavy(tmp_path):
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
     heavy = {"dask", "distributed", "matplotlib", "scipy.interpolate", "scipy.optimize"}
+    heavy |= {"scipy.fft", "scipy.ndimage", "gpudeconv.cli.bench"}
     assert not heavy & set(run.stdout.split())

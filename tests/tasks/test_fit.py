@@ -174,3 +174,19 @@ def test_haze_that_no_lens_makes_is_not_trusted(scattered):
     settings = {"method": "rl", "iterations": 30, "background": 100, "find_flaws": False}
     found = gd.restore(image, modality="widefield", **OPTICS, **settings, progress=False)
     assert any("its haze" in each for each in found.record["record"]["warnings"]) == bool(scattered)
+
+
+def test_an_unknown_that_has_waited_costs_one_slope(rng):
+    x, tried = np.linspace(0, 1, 4000), []
+    data = 2 * x - np.cos(9 * x) + rng.normal(0, 0.05, x.shape)
+    shapes = {"slope": x, "wave": np.cos(9 * x), "ripple": np.sin(40 * x)}
+
+    def residuals(many):
+        tried.extend(many)
+        return [(data - sum(v * shapes[k] for k, v in each.items())) / 0.05 for each in many]
+
+    unknowns = dict.fromkeys(shapes, Unknown(0.01, 1, -3, 3))
+    values, *_ = supported_fit(residuals, unknowns, get_backend("cpu"))
+    assert values == pytest.approx({"slope": 2, "wave": -1}, abs=0.01)
+    assert tried[-1] == values | {"ripple": 0.01}
+    assert len(tried) == 1 + 3 + 2 + 2 + 1  # the start, slopes, a step, slopes, and that one

@@ -164,6 +164,8 @@ def _sum_group(
             v5, v6 = _read(columns, base, reads, first + 4), _read(columns, base, reads, first + 5)
         for read in range(first + _GROUP - 1, stop + _GROUP - 1):
             tap = load(transfer, index), zero if real else sign * load(transfer, index + lanes)
+            for part in range(0, width, lanes):  # the next vector's
+                prefetch(transfer, index + transfer.shape[1] * width + part)
             index += step
             s0 = _add_product(s0, tap, real, v1)
             s1 = _add_product(s1, tap, real, v2)

@@ -104,8 +104,11 @@ class CpuBackend(Backend):
         ]
 
         def work(start: int, stop: int) -> None:
-            *given, _ = (each[:, start:stop] if np.ndim(each) else each for each in operands)
-            function(*given, out[:, start:stop])
+            # Across large planes, NumPy broadcasts through a buffer, at a quarter of the speed.
+            depth = 1 if threads.worth_splitting(8 * out[0, 0].size) else stop - start
+            for planes in (slice(z, z + depth) for z in range(start, stop, depth)):
+                *given, _ = (each[:, planes] if np.ndim(each) else each for each in operands)
+                function(*given, out[:, planes])
 
         threads.split(work, out.shape[1], out.size)
 

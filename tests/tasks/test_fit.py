@@ -189,4 +189,4 @@ def test_an_unknown_that_has_waited_costs_one_slope(rng):
     values, *_ = supported_fit(residuals, unknowns, get_backend("cpu"))
     assert values == pytest.approx({"slope": 2, "wave": -1}, abs=0.01)
     assert tried[-1] == values | {"ripple": 0.01}
-    assert len(tried) == 1 + 3 + 2 + 2 + 1  # the start, slopes, a step, slopes, and that one
+    assert len(tried) == 1 + (3 + 2) + (2 + 2) + 1  # the start, two steps with slopes, and that

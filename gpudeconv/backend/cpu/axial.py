@@ -96,7 +96,7 @@ def _adjoint_program(axis: Axis, weights: np.ndarray) -> Program:
 
 def _program(planes: np.ndarray, scales: np.ndarray, groups: list[tuple]) -> Program:
     """A group is its outputs' planes and gains, and its runs: first tap, step, and inputs."""
-    starts, runs, reads, zeros = [0], [], [], len(planes)
+    starts, runs, reads, zeros = [0], [], list[int](), len(planes)
     targets, gains = np.full((len(groups), _GROUP), -1), np.zeros((len(groups), _GROUP))
     for index, (outputs, shares, own) in enumerate(groups):
         targets[index, : len(outputs)], gains[index, : len(outputs)] = outputs, shares
@@ -109,13 +109,16 @@ def _program(planes: np.ndarray, scales: np.ndarray, groups: list[tuple]) -> Pro
         starts.append(len(runs))
     adds = np.ones(targets.size, bool)
     adds[np.unique(targets, return_index=True)[1]] = False
-    tables = (
-        starts,
-        np.reshape(runs, (-1, 4)),
-        np.multiply(reads, 2 * VECTOR_BYTES // scales.itemsize),
+    return Program(
+        planes.copy(),
+        scales,
+        np.array(starts, np.int64),
+        np.array(runs, np.int64).reshape(-1, 4),
+        np.array(reads, np.int64) * (2 * VECTOR_BYTES // scales.itemsize),
+        targets.ravel(),
+        gains.ravel().astype(scales.dtype),
+        adds,
     )
-    outputs = targets.ravel(), gains.ravel().astype(scales.dtype), adds
-    return Program(planes.copy(), scales, *(np.array(each, np.int64) for each in tables), *outputs)
 
 
 @inline

@@ -61,10 +61,10 @@ def _plan_lines(axis: Axis, dtype: np.dtype) -> list[tuple]:
         (axis.data_size, data, start),
         (length, np.arange(length), 0),
     )
-    return [tuple(planes.Line.of(*line, length, dtype)) for line in lines]
+    return [tuple(planes.Line.of(n, source, shift, length, dtype)) for n, source, shift in lines]
 
 
-class _Side(NamedTuple):
+class _Volume(NamedTuple):
     """The object's or the data's."""
 
     shape: tuple[int, ...]
@@ -91,8 +91,8 @@ class CpuConvolver:
         )
         reached = z.source[z.source < z.object_size]
         shape = tuple(axis.object_size for axis in axes)
-        self._object = _Side(shape, of_object, slice(reached.min(), reached.max() + 1))
-        self._data = _Side(tuple(axis.data_size for axis in axes), of_data, slice(0, z.data_size))
+        self._object = _Volume(shape, of_object, slice(reached.min(), reached.max() + 1))
+        self._data = _Volume(tuple(axis.data_size for axis in axes), of_data, slice(0, z.data_size))
         if layers is None:
             layers = np.ones((1, z.object_size))
         else:

@@ -20,7 +20,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy import ndarray
 
-from gpudeconv.backend.cpu.jit import inline
+from gpudeconv.backend.cpu.jit import paste
 from gpudeconv.backend.cpu.numba_internals import for_range
 from gpudeconv.backend.cpu.simd import VECTOR_BYTES, Emitter, lanes_of
 
@@ -125,10 +125,9 @@ def _run_pass(typing: Any, line: Any, twiddles: Any, places: Any) -> Any:
     """`places`: of the real and imaginary parts, the radix, turn, gap, blocks and first twiddle."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code = Emitter(context, builder, line)
-        values, roots, (re, im, radix, turn, gap, blocks, first) = (
-            *arguments[:2],
-            (builder.extract_value(arguments[2], index) for index in range(7)),
+        code, (values, roots, numbers) = Emitter(context, builder, line), arguments
+        re, im, radix, turn, gap, blocks, first = (
+            builder.extract_value(numbers, index) for index in range(7)
         )
 
         def write_butterfly(size: int, how: int, place: Any, j: Any, gap: Any) -> None:
@@ -160,7 +159,7 @@ def _run_pass(typing: Any, line: Any, twiddles: Any, places: Any) -> Any:
     return types.none(line, twiddles, types.UniTuple(types.intp, 7)), generate
 
 
-@inline
+@paste
 def transform(line: ndarray, first: int, steps: tuple, inverse: bool) -> None:
     """Transform the line at flat index `first` in place, without normalising.
 

@@ -29,6 +29,11 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, **ALWAYS_INLINE, **NO_REFERENCE_COUNTS, **_OPTIONS)
 
 
+def paste(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper with much code and one caller. LLVM would compile it anew at each level."""
+    return numba.njit(function, inline="always", **_OPTIONS)
+
+
 @inline
 def at(index: int) -> np.uint64:
     """An index known not to be negative, which spares the check that defeats vectorising."""

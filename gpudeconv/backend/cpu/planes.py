@@ -142,14 +142,13 @@ def _exchange(
 
 
 @inline
-def _transform_strip(
+def _separate_strip(
     strips: ndarray, spectrum: ndarray, tiles: ndarray, settings: tuple, inverse: bool, strip: int
 ) -> None:
+    """From its transform along y to its two halves' places in the bands, or back."""
     (strip_size, bands, band_size), y, x = settings
     positions, lanes, zero = y[5][2], lanes_of(strips), splat(strips.dtype.type(0))
     height, first = len(positions), strip * strip_size
-    if not inverse:
-        transform_line(strips, first, y, inverse)
     for band in range(bands):
         if inverse:
             _exchange(tiles, spectrum, band * band_size, strip, x, inverse)
@@ -177,8 +176,6 @@ def _transform_strip(
                 store(tiles, t + 3 * lanes, c - a)
         if not inverse:
             _exchange(tiles, spectrum, band * band_size, strip, x, inverse)
-    if inverse:
-        transform_line(strips, first, y, inverse)
 
 
 ROWS, STRIPS, BANDS, ALL = range(4)
@@ -213,8 +210,13 @@ def transform_planes(
             first, last = (0, counts[stage]) if only == ALL else (start, stop)
             if stage == ROWS:
                 _move_rows(strips, plane, settings, inverse, first, last)
-            for item in range(first, first if stage == ROWS else last):
-                if stage == STRIPS:
-                    _transform_strip(strips, spectrum, tiles, settings, inverse, item)
-                else:
-                    transform_line(spectrum, item * band_size, x, inverse)
+                continue
+            values, size, line = (
+                (strips, strip_size, y) if stage == STRIPS else (spectrum, band_size, x)
+            )
+            for item in range(first, last):
+                if stage == STRIPS and inverse:
+                    _separate_strip(strips, spectrum, tiles, settings, inverse, item)
+                transform_line(values, item * size, line, inverse)
+                if stage == STRIPS and not inverse:
+                    _separate_strip(strips, spectrum, tiles, settings, inverse, item)

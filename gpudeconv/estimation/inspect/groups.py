@@ -125,8 +125,7 @@ def _filter_plane(patch: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """NaN where the taps reach past its edge."""
     patch = np.pad(patch, [(0, 0), *[(len(taps) // 2,) * 2] * 2], constant_values=np.nan)
     for axis in (1, 2):
-        windows = np.moveaxis(sliding_window_view(patch, len(taps), axis), -1, 0)
-        patch = sum(tap * shifted for tap, shifted in zip(taps, windows, strict=True))
+        patch = np.einsum("zyxt,t->zyx", sliding_window_view(patch, len(taps), axis), taps)
     return patch
 
 

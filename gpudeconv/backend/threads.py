@@ -8,11 +8,11 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache
-from itertools import count, pairwise
+from functools import cache, partial
+from itertools import count
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from gpudeconv import _checks
@@ -122,10 +122,13 @@ def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> list[_T
         finally:
             _state.alone = False
 
-    if _alone() or not 1 < get_threads() <= 2 * len(items) - 1:
-        return list(map(function, items))
-    _share(work, len(items), min(get_threads(), len(items)), _PIECES_PER_THREAD)
-    return results
+    threads, shared = get_threads(), 0
+    if threads > 1 and not _alone():
+        # A few that are left over would leave most threads idle, so they are split instead.
+        rest = len(items) % threads
+        if shared := len(items) - rest * (2 * rest <= threads):
+            _share(work, shared, min(threads, shared), shared)
+    return results[:shared] + list(map(function, items[shared:]))
 
 
 def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
@@ -142,9 +145,7 @@ def split(work: Callable[[int, int], object], items: int, voxels: int) -> None:
 
 def _share(work: Callable[[int, int], object], items: int, threads: int, each: int) -> None:
     """`each` chunks a thread, taken in turn, so that a core busy elsewhere holds nobody up."""
-    pieces = min(items, threads * each)
-    bounds = list(pairwise(items * piece // pieces for piece in range(pieces + 1)))
-    tickets, lock, lent = count(), threading.Lock(), [work]
+    pieces, tickets, lock = min(items, threads * each), count(), threading.Lock()
 
     def take_pieces() -> None:
         while True:
@@ -152,23 +153,54 @@ def _share(work: Callable[[int, int], object], items: int, threads: int, each: i
                 ticket = next(tickets)
             if ticket >= pieces:
                 return
-            lent[0](*bounds[ticket])
+            work(items * ticket // pieces, items * (ticket + 1) // pieces)
 
-    pool = _pool(os.getpid(), get_threads() - 1)
-    helpers = [pool.submit(copy_context().run, take_pieces) for _ in range(threads - 1)]
+    offers = [_Offer(take_pieces) for _ in range(threads - 1)]
     try:
+        for offer in offers:
+            _pool(os.getpid(), get_threads() - 1).put(offer)
         take_pieces()
     finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-        lent.clear()  # a cancelled helper stays in the pool's queue, and would keep arrays alive
+        errors = list(filter(None, map(_Offer.withdraw, offers)))
+    if errors:
+        raise errors.pop()
+
+
+class _Offer:
+    """Work that a helper may take up. A `Future` would take twice as long to hand over."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work: Callable[[], None] | None = partial(copy_context().run, work)
+        self._error: BaseException | None = None
+        self._lock = threading.Lock()
+
+    def take_up(self) -> None:
+        with self._lock:
+            try:
+                if self._work:
+                    self._work()
+            except BaseException as error:
+                self._error = error
+
+    def withdraw(self) -> BaseException | None:
+        """It waits for a helper that has begun. Left in the queue, it keeps no arrays alive."""
+        with self._lock:
+            error, self._work, self._error = self._error, None, None
+        return error
 
 
 _quota = cache(limits.cpu_quota)
 
 
 @cache
-def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(helpers, thread_name_prefix="gpudeconv")
+def _pool(process: int, helpers: int) -> SimpleQueue[_Offer]:
+    """Keyed by process, because a forked child inherits the queue but not its threads."""
+    offers = SimpleQueue[_Offer]()
+
+    def serve() -> None:
+        while True:
+            offers.get().take_up()
+
+    for number in range(helpers):
+        threading.Thread(target=serve, name=f"gpudeconv_{number}", daemon=True).start()
+    return offers

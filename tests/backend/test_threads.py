@@ -102,10 +102,30 @@ def test_items_side_by_side_keep_their_order_and_are_not_split_further():
     assert threads.worth_splitting(10**9)
 
 
+def test_an_item_that_is_left_over_is_split():
+    gd.set_threads(2)
+    splits = threads.side_by_side(lambda _: threads.worth_splitting(10**9), "abc")
+    assert splits == [False, False, True]
+
+
+def test_a_helpers_error_reaches_the_caller_and_the_helper_serves_on():
+    gd.set_threads(3)
+    everyone, caller = threading.Barrier(3, timeout=30), threading.current_thread()
+
+    def work(start, stop):
+        everyone.wait()
+        if threading.current_thread() is not caller:
+            raise MemoryError("in a helper")
+
+    with pytest.raises(MemoryError, match="in a helper"):
+        threads.split(work, 3, 10**9)
+    assert covered_by_three_threads()
+
+
 def test_a_helper_that_comes_too_late_keeps_no_array_alive():
     gd.set_threads(2)
     free, volume = threading.Event(), np.zeros(8)
-    threads._pool(os.getpid(), 1).submit(free.wait, 30)
+    threads._pool(os.getpid(), 1).put(threads._Offer(partial(free.wait, 30)))
     try:
         threads.split(partial(lambda out, start, stop: out[start:stop].fill(1), volume), 8, 10**9)
         assert volume.all()

@@ -181,7 +181,7 @@ def test_a_skewed_stack(benchmark, report, specimen):
 
 
 @pytest.mark.parametrize("sheet", ["gaussian", "lattice"])
-@pytest.mark.parametrize("specimen", ["tubules", "vesicles"])
+@pytest.mark.parametrize("specimen", ["tubules", "vesicles", "filaments", "blobs"])
 def test_two_unmatched_iterations(benchmark, report, specimen, sheet):
     rng, voxel = np.random.default_rng(72), (0.2, 2 * SIDE, 2 * SIDE)
     z = voxel[0] * np.arange(-10, 11)[:, None, None]
@@ -203,8 +203,4 @@ def test_two_unmatched_iterations(benchmark, report, specimen, sheet):
         f"{quick[1]:.1f} dB, against {classic[1]:.1f}, in {quick[0] / classic[0]:.2f} of the time"
     )
     assert quick[0] < DRIFT * 0.6 * classic[0]
-    if (specimen, sheet) == ("vesicles", "lattice") and 0.5 < classic[1] - quick[
-        1
-    ] < 0.9 + DECIBELS:
-        pytest.xfail("0.9 dB behind, where 0.5 is wanted")
     assert quick[1] > classic[1] - 0.5

@@ -18,9 +18,9 @@ from gpudeconv.operators import Frame, UniformBlur
 from gpudeconv.operators.measuring import widths
 from gpudeconv.operators.separable import Separable, interpolation
 
-_FLOOR, _ORDER = 0.005, 4
+_FLOOR, _ORDER = 0.002, 1  # a steeper cut rings
 _KEPT = 0.998  # of the filter's squares, without its centre
-_PEDESTAL = 2 * PEAK
+_PEDESTAL = PEAK
 _LEAST_LEFT = 0.05  # of a voxel's value, after one step
 _NEAR = 2.6  # widths of the PSF
 
@@ -31,6 +31,7 @@ def wiener_butterworth_steps(problem: InverseProblem, constant: float) -> Iterat
     frame = Frame(problem.shape, problem.dtype, boundary)
     sharpen = UniformBlur(taps).operator(problem.backend, frame).forward
     gather, spread = _make_neighbourhoods(problem)
+    fades = _fade_at_edges(problem)
     estimate, step, scratch = problem.image_start(), problem.empty(), problem.empty()
     while True:
         descent = problem.descent(estimate)
@@ -41,7 +42,12 @@ def wiener_butterworth_steps(problem: InverseProblem, constant: float) -> Iterat
         weights = xp.sqrt(xp.add(estimate, _PEDESTAL, out=scratch), out=scratch)
         xp.divide(descent, problem.sensitivity, out=step)
         step *= weights
-        xp.divide(sharpen(step), weights, out=step)
+        added = sharpen(step)
+        added -= step
+        for fade in fades:
+            added *= fade
+        step += added
+        step /= weights
         step += 1
         estimate *= xp.maximum(step, _LEAST_LEFT, out=step)
         # That alone would add light. Each neighbourhood gets what the classic step gives it.
@@ -71,6 +77,27 @@ def calculate_filter(
         reach = min(int(np.searchsorted(held, _KEPT * held[-1])), (length - 1) // 2, size - 1)
         taps = taps.take(np.arange(-reach, reach + 1), axis)
     return taps + (1 - taps.sum()) / taps.size
+
+
+def _fade_at_edges(problem: InverseProblem) -> list[Array]:
+    """For each open axis, the square of the share of a voxel's light that is recorded.
+
+    The filter undoes a blur that is the same everywhere, and at an edge it would ring.
+    """
+    fades = []
+    for index, axis in enumerate(problem.blur.axes):
+        if axis.boundary == "open":
+            others = tuple({0, 1, 2} - {index})
+            within = np.cumsum([0, *problem.kernel.sum(axis=others)])
+            offsets = np.arange(len(within)) - (len(within) - 1) // 2
+            before, through = (
+                np.interp(end - axis.positions * axis.step, offsets, within)
+                for end in (0, axis.result_size)
+            )
+            shares = (through - before) / (through - before).max()
+            fade = np.expand_dims(shares**2, others).astype(problem.dtype)
+            fades.append(problem.backend.asarray(fade))
+    return fades
 
 
 def _make_neighbourhoods(problem: InverseProblem) -> tuple[Separable, Separable]:

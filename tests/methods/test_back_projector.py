@@ -1,5 +1,6 @@
 """Richardson-Lucy with a Wiener-Butterworth back projector."""
 
+import math
 import tracemalloc
 
 import dask.array as da
@@ -8,8 +9,12 @@ import pytest
 from scipy import signal
 
 import gpudeconv as gd
+from gpudeconv.backend import get_backend
 from gpudeconv.diagnostics.phantoms import filaments
-from gpudeconv.methods.back_projector import calculate_filter
+from gpudeconv.execution.instrument import Instrument
+from gpudeconv.execution.recording import Recording
+from gpudeconv.execution.source import Chunk
+from gpudeconv.methods.back_projector import _fade_at_edges, calculate_filter
 from tests import scenes
 from tests.methods.test_parity import SITUATIONS
 from tests.oracles import relative_error
@@ -50,6 +55,14 @@ def test_two_iterations_do_the_work_of_fifteen(sheet, upsample):
     assert score(quick, truth) > score(classic, truth) - 0.5
     assert quick.sum() == pytest.approx(classic.sum(), rel=0.05)
     assert quick.min() >= 0
+
+
+def test_the_filter_fades_as_the_light_leaves_the_field(rng):
+    psf = np.einsum("i,j,k->ijk", *(rng.random(taps) for taps in (4, 5, 6)))
+    optics, chunk = Instrument.of(psf, (7, 9, 12), "open"), Chunk(np.ones((1, 7, 9, 12)), None, 0.0)
+    problem = Recording.of(get_backend("cpu"), optics, chunk, np.dtype(float)).into_problem(QUICK)
+    recorded = signal.correlate(np.ones((7, 9, 12)), psf / psf.sum())
+    np.testing.assert_allclose(math.prod(_fade_at_edges(problem)), recorded**2, atol=1e-12)
 
 
 def test_the_filter_follows_a_support_that_lies_aslant():

@@ -14,6 +14,15 @@ from tests.support.measures import relative_error
 from tests.support.simulation.stubbed import stub_kernels
 
 
+def count_psf_tables(monkeypatch, record):
+    """They are kept apart from the downloads that wait for all that has been launched."""
+    tables, fetch = [], record.fetch
+    monkeypatch.setattr(
+        record, "fetch", lambda size: tables.append(size) if record.streams[1:] else fetch(size)
+    )
+    return tables
+
+
 @pytest.mark.parametrize("modality", ["confocal", "widefield"])
 @pytest.mark.filterwarnings("default::gpudeconv.DataWarning")
 def test_the_default_call(benchmark, report, monkeypatch, request, modality):
@@ -24,12 +33,14 @@ def test_the_default_call(benchmark, report, monkeypatch, request, modality):
     on_cpu = time.perf_counter() - start
 
     record, clock = request.getfixturevalue("ledger"), stub_kernels(monkeypatch)
+    tables = count_psf_tables(monkeypatch, record)
     start = clock()
     result = default_call(image, modality, "cuda")
     share, plans = (clock() - start) / on_cpu, Counter(record.plan_shapes)
     sums = [size for size in record.fetched if size > 100]  # of the passes over the whole image
     report(
-        f"{len(record.fetched)} downloads, {sums} of them large; the host takes "
+        f"{len(record.fetched)} downloads, {sums} of them large, and {len(tables)} tables of "
+        "PSFs on a stream of their own; the host takes "
         f"{share:.1%} of the CPU's {on_cpu:.0f} s; "
         f"{plans.total()} plans for {len(plans)} shapes"
     )

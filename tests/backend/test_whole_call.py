@@ -121,14 +121,15 @@ def test_a_psf_model(gpu, monkeypatch, model, zernike):
         monkeypatch.setattr(offloading, "_LEAST_PRODUCTS", 0)
         assert relative_error(model(**optics).data, expected) < 1e-5
     assert fetched
-    assert offloading.choose_processor(10**12) is offloading.HOST
+    with offloading.choose_processor(10**12) as afterwards:
+        assert afterwards is offloading.HOST
 
 
 def test_a_fit_with_every_model_on_the_device(quick_gpu, monkeypatch):
     monkeypatch.setattr(offloading, "_LEAST_PRODUCTS", 0)
-    offered, choose = set(), objective.choose_processor
+    offered, sum_rays = set(), objective._sum_rays
     monkeypatch.setattr(
-        objective, "choose_processor", lambda n: offered.add(choose(n).xp) or choose(n)
+        objective, "_sum_rays", lambda on, *rest: offered.add(on.xp) or sum_rays(on, *rest)
     )
     image = recording("widefield", (10, 26, 28))
     ours, expected = (

@@ -16,7 +16,7 @@ from gpudeconv import _checks
 from gpudeconv._errors import ArgumentError
 from gpudeconv.optics.models import limits, polar, zernike
 from gpudeconv.optics.models.bessel import interpolate_bessel
-from gpudeconv.optics.models.offloading import choose_processor
+from gpudeconv.optics.models.offloading import Processor, choose_processor
 
 MEDIA = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.45, "oil": 1.515}
 _PHASES_AT_ONCE = 2**22
@@ -209,7 +209,8 @@ class Objective:
         orders = range(first := int(plate == "vortex"), first + len(terms))
         pupils = [math.sqrt(share) * weights * np.sin(angles) * a * flaws for share, a in terms]
         phases = path / wavelength, self.immersion * cos_lens / wavelength, self.depth + z
-        return _sum_rays(dict(zip(orders, pupils, strict=True)), phases, k * lateral, radii)
+        with choose_processor(2 * len(pupils) * len(angles) * len(z) * len(radii)) as on:
+            return _sum_rays(on, dict(zip(orders, pupils, strict=True)), phases, k * lateral, radii)
 
     def _lopsided(
         self,
@@ -246,6 +247,7 @@ class Objective:
 
 
 def _sum_rays(
+    on: Processor,
     pupils: dict[int, np.ndarray],
     phases: tuple[np.ndarray, np.ndarray, np.ndarray],
     numbers: np.ndarray,
@@ -256,8 +258,7 @@ def _sum_rays(
     `phases` are each ray's turns at the origin, the turns that it loses with z, and those z.
     `numbers` are the rays' lateral wave numbers.
     """
-    rays, planes = len(numbers), len(phases[2])
-    xp, upload, download = on = choose_processor(2 * len(pupils) * rays * planes * len(radii))
+    (xp, upload, download), rays, planes = on, len(numbers), len(phases[2])
     bessel, (start, rate, z) = interpolate_bessel(pupils, numbers, radii, on), map(upload, phases)
     parts = [upload(np.array([each.real, each.imag], np.float32)) for each in pupils.values()]
     total, block = xp.zeros((planes, len(radii)), np.float32), _PHASES_AT_ONCE // rays

@@ -19,13 +19,13 @@ class Processor(NamedTuple):
 
 
 HOST = Processor()
-_offered = ContextVar("offered", default=HOST)
+_offered: ContextVar[Backend | None] = ContextVar("offered", default=None)
 
 
 @contextmanager
 def modelling_on(backend: Backend) -> Iterator[None]:
     """It makes the device current too."""
-    token = _offered.set(Processor(backend.xp, backend.asarray, backend.to_host))
+    token = _offered.set(backend)
     try:
         with backend.active():
             yield
@@ -33,5 +33,11 @@ def modelling_on(backend: Backend) -> Iterator[None]:
         _offered.reset(token)
 
 
-def choose_processor(products: int) -> Processor:
-    return _offered.get() if products >= _LEAST_PRODUCTS else HOST
+@contextmanager
+def choose_processor(products: int) -> Iterator[Processor]:
+    """A device works on a stream of its own, so a download waits for no earlier candidate."""
+    if (backend := _offered.get()) is None or products < _LEAST_PRODUCTS:
+        yield HOST
+    else:
+        with backend.copying():
+            yield Processor(backend.xp, backend.asarray, backend.to_host)

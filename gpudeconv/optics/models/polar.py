@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from gpudeconv.backend import Array
 from gpudeconv.optics.models import limits, zernike
-from gpudeconv.optics.models.offloading import choose_processor
+from gpudeconv.optics.models.offloading import Processor, choose_processor
 
 STEPS = 4  # samples in the finest period, between which `refine_radii` interpolates
 _TAPS = 8
@@ -64,25 +65,32 @@ def tabulate_intensity(
         [series[(orders - twist) % len(series)] * amplitude for twist, amplitude in components], -1
     ).astype(np.complex64)
     turns = np.outer(np.arange(azimuths) / azimuths, orders) - abs(orders) / 4
-    products = 2 * pupils.size * distances * len(z)
-    xp, upload, download = choose_processor(products)
-    bessel, pupils = upload(_tabulate_bessel(int(abs(orders).max()), arguments)), upload(pupils)
-    around = upload(np.exp(2j * np.pi * turns).astype(np.complex64))
+    bessel, around = _tabulate_bessel(int(abs(orders).max()), arguments), np.exp(2j * np.pi * turns)
+    with choose_processor(2 * pupils.size * distances * len(z)) as on:
+        tables = [on.upload(each) for each in (bessel, pupils, around.astype(np.complex64))]
+        return _sum_harmonics(on, tables, orders, numbers, z).swapaxes(1, 2)
 
+
+def _sum_harmonics(
+    on: Processor, tables: list[Array], orders: np.ndarray, numbers: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """(azimuth, distance, z), from Bessel's functions, the pupils' harmonics, and their waves."""
+    (xp, upload, download), (bessel, pupils, around) = on, tables
+    azimuths, distances, (_, rays, twists) = len(around), bessel.shape[1], pupils.shape
     total = xp.empty((azimuths, distances, len(z)), np.float32)
     at_once = _VALUES_AT_ONCE if xp is np else _VALUES_ON_DEVICE
-    block = max(at_once // (azimuths * distances * len(twists)), 8)
+    block = max(at_once // (azimuths * distances * twists), 8)
     for rows in (slice(first, first + block) for first in range(0, len(z), block)):
         defocus = upload(np.exp(-1j * np.outer(numbers, z[rows])).astype(np.complex64))[:, None]
-        fields = xp.empty((len(orders), distances, 2 * len(twists) * defocus.shape[-1]), np.float32)
+        fields = xp.empty((len(orders), distances, 2 * twists * defocus.shape[-1]), np.float32)
         for index, order in enumerate(abs(orders).tolist()):
-            parts = (pupils[index, ..., None] * defocus).reshape(len(radius), -1).view(np.float32)
+            parts = (pupils[index, ..., None] * defocus).reshape(rays, -1).view(np.float32)
             xp.matmul(bessel[order], parts, out=fields[index])
         parts = xp.matmul(around, fields.reshape(len(orders), -1).view(np.complex64))
-        parts = parts.view(np.float32).reshape(azimuths, distances, len(twists), -1)
+        parts = parts.view(np.float32).reshape(azimuths, distances, twists, -1)
         squares = xp.square(parts, out=parts).sum(axis=2)
         total[..., rows] = squares[..., ::2] + squares[..., 1::2]
-    return download(total).swapaxes(1, 2)
+    return download(total)
 
 
 def _tabulate_bessel(highest: int, x: np.ndarray) -> np.ndarray:

@@ -23,10 +23,20 @@ def count_psf_tables(monkeypatch, record):
     return tables
 
 
-@pytest.mark.parametrize("modality", ["confocal", "widefield"])
+@pytest.mark.parametrize(
+    ("modality", "shape", "recorded", "waits", "passes"),
+    [
+        ("confocal", SHAPE, 0.13, 40, 3),
+        ("widefield", SHAPE, 0.04, 40, 3),
+        ("confocal", (100, 1024, 1024), 0.083, 46, 6),  # summed in two bands
+    ],
+    ids=["confocal", "widefield", "large"],
+)
 @pytest.mark.filterwarnings("default::gpudeconv.DataWarning")
-def test_the_default_call(benchmark, report, monkeypatch, request, modality):
-    image = recording(modality)
+def test_the_default_call(
+    benchmark, report, monkeypatch, request, modality, shape, recorded, waits, passes
+):
+    image = recording(modality, shape)
     default_call(image[:12, :48, :48], modality, "cpu")  # imports and kernels
     start = time.perf_counter()
     expected = benchmark.pedantic(default_call, (image, modality, "cpu"))
@@ -45,11 +55,11 @@ def test_the_default_call(benchmark, report, monkeypatch, request, modality):
         f"{plans.total()} plans for {len(plans)} shapes"
     )
     assert relative_error(result, expected) < 1e-3
-    assert len(record.fetched) <= 40
-    assert len(sums) <= 3
+    assert len(record.fetched) <= waits
+    assert len(sums) <= passes
     assert sum(sums) < image.size / 10
     assert set(plans.values()) == {2}
-    assert share < SPREAD * {"confocal": 0.13, "widefield": 0.04}[modality]
+    assert share < SPREAD * recorded
 
 
 @pytest.mark.parametrize("modality", ["confocal", "widefield"])

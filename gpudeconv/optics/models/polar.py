@@ -7,6 +7,7 @@ The azimuths are evenly spaced, from x towards y.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def _expand_pupil(terms: zernike.Terms, wavelength: float, radius: np.ndarray) -
     return np.fft.fft(np.cos(phase) + 1j * np.sin(phase), axis=0) / count
 
 
+@lru_cache(64)  # each depth and each shell asks again
 def count_orders(terms: zernike.Terms, wavelength: float) -> int:
     """The highest harmonic of the pupil that holds any light to speak of."""
     series = _expand_pupil(terms, wavelength, np.sqrt((np.arange(16) + 0.5) / 16))

@@ -21,10 +21,9 @@ from gpudeconv.diagnostics import phantoms
 
 
 def filaments(shape, psf):
+    """The recording, and its truth."""
     rng = np.random.default_rng(0)
-    return phantoms.record(phantoms.filaments(phantoms.field_for(shape, psf), rng), psf, 100, rng)[
-        0
-    ]
+    return phantoms.record(phantoms.filaments(phantoms.field_for(shape, psf), rng), psf, 100, rng)
 
 
 def in_units(interleaved, report, call, rounds):
@@ -37,9 +36,8 @@ def in_units(interleaved, report, call, rounds):
 @pytest.mark.quick
 @pytest.mark.parametrize("case", ["fixed cost", "default", "nucleus"])
 def test_a_command(interleaved, report, tmp_path, case):
-    gd.io.write(
-        tmp_path / "raw.tif", gd.io.Stack(filaments((64, 256, 256), PSF).astype("u2"), "ZYX")
-    )
+    image, truth = filaments((64, 256, 256), PSF)
+    gd.io.write(tmp_path / "raw.tif", gd.io.Stack(image.astype("u2"), "ZYX"))
     gd.io.write(tmp_path / "psf.tif", gd.io.Stack(PSF, "ZYX"))
     plain = ["raw.tif", "--psf", "psf.tif"]
     arguments = {
@@ -53,8 +51,26 @@ def test_a_command(interleaved, report, tmp_path, case):
         subprocess.run([*command, *arguments[case]], cwd=tmp_path, check=True, capture_output=True)
 
     run("fixed cost")  # so that the kernels are cached
-    units = in_units(interleaved, report, run, {"fixed cost": 5, "default": 3, "nucleus": 1}[case])
-    assert units <= DRIFT * {"fixed cost": 6.9, "default": 24, "nucleus": 85}[case]
+    units = in_units(interleaved, report, run, {"fixed cost": 5, "default": 3, "nucleus": 3}[case])
+    if case == "default":
+        gain = phantoms.signal_to_error(np.asarray(gd.io.read(tmp_path / "out.tif")), truth)
+        report(f"{gain:.1f} dB")
+        assert gain >= 4.0
+    assert units <= DRIFT * {"fixed cost": 6.4, "default": 20, "nucleus": 52}[case]
+
+
+def test_the_embryo(benchmark, report, tmp_path):
+    unit = scikit_image(noise(SIZES["64x256x256"]), PSF)
+    command = [sys.executable, "-c", MEASURED, "run", DATA / "stacks/embryo_widefield.tif"]
+    command += ["-o", "out.tif", "--modality=widefield", "--voxel-size=0.2,0.0645,0.0645"]
+    command += ["--na=1.4", "--immersion=oil", "--emission=530"]
+    before, start = [unit() for _ in range(3)], time.perf_counter()
+    peak = 1024 * int(benchmark.pedantic(subprocess.check_output, [command], {"cwd": tmp_path}))
+    taken = time.perf_counter() - start
+    units = taken / np.mean([*before, *(unit() for _ in range(3))])
+    report(f"{taken:.0f} s, {units:.0f} units, {peak / 1e9:.2f} GB")
+    assert units <= DRIFT * 700
+    assert peak <= 3.7e9
 
 
 @pytest.mark.quick
@@ -62,7 +78,7 @@ def test_a_command(interleaved, report, tmp_path, case):
 @pytest.mark.filterwarnings("default::gpudeconv.DataWarning")
 def test_a_small_image_in_python(interleaved, report, shape):
     psf = gd.psf.gaussian((2.0,) * len(shape)).data
-    image = filaments(shape, psf)
+    image, _ = filaments(shape, psf)
     units = in_units(interleaved, report, lambda: gd.deconvolve(image, psf), 3)
     assert units <= DRIFT * (5.7 if len(shape) == 2 else 4.6)
 
@@ -86,7 +102,7 @@ def test_an_ordinary_widefield_recording(benchmark, report, tmp_path):
         found[side] = (time.perf_counter() - start) / np.mean([before, unit()]), peak
         report(f"100×{side}×{side}: {found[side][0]:.0f} units, {peak / 1e9:.2f} GB")
     benchmark.pedantic(unit)
-    assert found[700][0] <= min(DRIFT * 659, 11 * found[221][0])
+    assert found[700][0] <= min(DRIFT * 366, 11 * found[221][0])
     assert found[700][1] <= 4e9
 
 
@@ -106,7 +122,7 @@ def test_a_batch(interleaved, report, tmp_path):
         gd.psf.confocal(voxel_size=(0.14, 0.06, 0.06), na=1.3, emission=520, immersion="oil"),
         np.random.default_rng(1),
     )
-    light = filaments((40, 256, 256), psf.data)
+    light, _ = filaments((40, 256, 256), psf.data)
     for number in range(20):
         image = (rng.poisson(light) + 100).astype("u2")
         gd.io.write(tmp_path / f"raw/{number:02}.tif", gd.io.Stack(image, "ZYX", psf.voxel_size))

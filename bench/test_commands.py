@@ -11,7 +11,7 @@ import pytest
 from scipy import signal
 
 import gpudeconv as gd
-from bench.margins import DRIFT
+from bench.margins import DECIBELS, DRIFT
 from bench.recordings import MICROSCOPES, STATED
 from bench.scenes import DATA
 from bench.test_large import MEASURED
@@ -55,8 +55,8 @@ def test_a_command(interleaved, report, tmp_path, case):
     if case == "default":
         gain = phantoms.signal_to_error(np.asarray(gd.io.read(tmp_path / "out.tif")), truth)
         report(f"{gain:.1f} dB")
-        assert gain >= 4.0
-    assert units <= DRIFT * {"fixed cost": 6.4, "default": 20, "nucleus": 52}[case]
+        assert gain >= 8.4 - DECIBELS
+    assert units <= DRIFT * {"fixed cost": 6.4, "default": 20.7, "nucleus": 52}[case]
 
 
 def test_the_embryo(benchmark, report, tmp_path):
@@ -69,7 +69,7 @@ def test_the_embryo(benchmark, report, tmp_path):
     taken = time.perf_counter() - start
     units = taken / np.mean([*before, *(unit() for _ in range(3))])
     report(f"{taken:.0f} s, {units:.0f} units, {peak / 1e9:.2f} GB")
-    assert units <= DRIFT * 700
+    assert units <= DRIFT * 645
     assert peak <= 3.7e9
 
 

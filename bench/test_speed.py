@@ -27,11 +27,11 @@ SIZES = {
 }
 # scikit-image over RL, RedLionfish over periodic RL, and the default over RL.
 RECORDED = {
-    "64x256x256": (6.0, 2.3, 2.0),
-    "50x512x512": (7.6, 3.1, 2.0),
-    "primes": (7.3, 5.3, 2.0),
-    "57x300x341": (6.4, 3.3, 2.0),
-    "widefield": (7.3, None, 1.7),
+    "64x256x256": (8.8, 3.4, 2.0),
+    "50x512x512": (9.6, 4.3, 2.0),
+    "primes": (9.1, 6.7, 2.0),
+    "57x300x341": (9.1, 4.6, 2.0),
+    "widefield": (12.7, None, 1.7),
 }
 QUICK = ("64x256x256", "57x300x341")
 # As tuning sets it.
@@ -147,7 +147,7 @@ def test_time_to_the_likelihood_of_200_classic_iterations(interleaved, report):
     )
     report(f"{needed} iterations; {milliseconds(t)}; ratio {t['scikit-image'] / t['ours']:.1f}")
     assert needed <= 43  # 41 are recorded
-    assert t["scikit-image"] / t["ours"] > 31 / SPREAD
+    assert t["scikit-image"] / t["ours"] > 38 / SPREAD
 
 
 def test_ten_times_the_voxels(interleaved, report):

@@ -216,7 +216,9 @@ def _fit_planes(
         (box,) = crops.placed(energy[start : start + planes], (planes, *shape[1:]), size, 1)
         places = (np.arange(shape[0]) - start).clip(0, planes - 1) - planes // 2
         upright = realign(source, Motion(planes=np.outer(places, slant))) if slant.any() else source
-        stack = _read(upright, (slice(start, start + planes), *box[1:]))
+        # A slanted slab is read with wide margins, so only a plane at a time.
+        boxes = ((slice(z, z + 1), *box[1:]) for z in range(start, start + planes))
+        stack = np.concatenate([_read(upright, each) for each in boxes])
         return fit_jitter(_fill_holes(stack), kernel, optics.upsample, least)
 
     found = fit_slab(crops.placed(energy, shape, size, 1)[0][0].start)

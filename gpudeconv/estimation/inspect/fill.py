@@ -14,7 +14,7 @@ from gpudeconv.estimation.inspect.patches import Patches
 from gpudeconv.execution.source import FILL_RUN, Fill, ImageSource
 
 _LEAST_LIT = 100  # pixels of a plane, of which none could have vanished by chance
-_LEAST_EDGES = 8
+_LEAST_EDGES, _MOST_EDGES = 8, 2**15  # the most are sampled in each direction, from all the image
 _FULL = 0.7  # of the level further in
 
 
@@ -47,14 +47,16 @@ def _find_fill_of(source: ImageSource, value: float) -> Fill | None:
     channels, planes, *_ = source.shape
     filled, lit, totals = np.zeros((3, channels, planes))
     edges: list[list[np.ndarray]] = [[] for _ in range(channels)]
-    for band in source.bands(4 * FILL_RUN):
+    bands = list(source.bands(4 * FILL_RUN))
+    most = min(max(_MOST_EDGES // len(bands), 1), _MOST_EDGES // 8)
+    for band in bands:
         heights = abs(source.read(band).values() - np.float32(value))
         filled[:, band[0]] += (heights == 0).sum(axis=(2, 3))
         lit[:, band[0]] += (heights > 0).sum(axis=(2, 3))
         totals[:, band[0]] += np.nansum(heights, axis=(2, 3), dtype=np.float64)
         for own, volume in zip(edges, heights, strict=True):
             if (volume == 0).any() and min(volume.shape[1:]) >= FILL_RUN:
-                own += _follow_edges(volume)
+                own += _follow_edges(volume, most)
     dropped = np.array(list(map(_find_dropped, filled, lit, totals)))
     runs, rims = np.transpose(list(map(_judge_edges, edges)))
     if not dropped.any() and not runs.any():
@@ -62,7 +64,7 @@ def _find_fill_of(source: ImageSource, value: float) -> Fill | None:
     return Fill(dropped[:, :, None, None], runs[:, None, None, None], bool(rims.any()), value)
 
 
-def _follow_edges(heights: np.ndarray) -> Iterator[np.ndarray]:
+def _follow_edges(heights: np.ndarray, most: int) -> Iterator[np.ndarray]:
     """(5, edge), in each of the four directions: the heights beyond where a run ends."""
     # A block of three by three is no accident among values that could show a step.
     blocks = heights == 0
@@ -72,7 +74,7 @@ def _follow_edges(heights: np.ndarray) -> Iterator[np.ndarray]:
     for axes, step in product([(0, 1, 2), (0, 2, 1)], (1, -1)) if blocks.any() else ():
         lines, lit, flat = (each.transpose(axes)[..., ::step] for each in arrays)
         ends = np.flatnonzero(found := lit[:, 1:-1, 3:-4] & flat[..., :-5])
-        z, y, x = np.unravel_index(ends[:: len(ends) // 4096 | 1], found.shape)
+        z, y, x = np.unravel_index(ends[:: len(ends) // most | 1], found.shape)
         yield np.array([lines[z, y + 1, x + k] for k in range(3, 8)])
 
 

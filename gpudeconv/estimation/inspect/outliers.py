@@ -1,6 +1,7 @@
 """Values that the optics and the detector cannot have produced."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gpudeconv.execution.source import ImageSource
 IMPOSSIBLE = 7.0  # standard deviations
 _DENSE = 0.1  # of the voxels
 _PARTS = 3  # of a stack, in each of which a stuck pixel must show
+_PIXELS = 2**18  # at a time, to bound the memory
 
 
 def find_outliers(volume: np.ndarray, detector: Detector, kernel: np.ndarray) -> np.ndarray:
@@ -40,16 +42,23 @@ def find_stuck_pixels(
     source: ImageSource, detectors: tuple[Detector, ...], kernel: np.ndarray
 ) -> np.ndarray | None:
     """(channel, 1, y, x): those that are outliers in the mean of every part of the stack."""
-    channels, planes, *lateral = source.shape
+    channels, planes, height, width = source.shape
     if planes < _PARTS:
         return None
-    stuck = np.ones((channels, 1, *lateral), bool)
+    stuck = np.ones((channels, 1, height, width), bool)
+    cuts = np.linspace(
+        0, height, min(-(-height * width // _PIXELS), height) + 1, dtype=int
+    ).tolist()
     for part in np.array_split(np.arange(planes), _PARTS):
         sample = part[:: math.ceil(len(part) / 4)].tolist()
-        chunks = [source.read((slice(z, z + 1), slice(None), slice(None))) for z in sample]
-        means = np.mean([chunk.values() for chunk in chunks], axis=0)
-        for own, mean, detector in zip(stuck, means, detectors, strict=True):
-            own &= find_outliers(mean, detector.average(len(sample)), kernel)
+        averaged = [detector.average(len(sample)) for detector in detectors]
+        for top, bottom in pairwise(cuts):
+            rows = slice(max(top - 1, 0), min(bottom + 1, height))  # with their neighbours
+            chunks = (source.read((slice(z, z + 1), rows, slice(None))) for z in sample)
+            means = np.mean([chunk.values() for chunk in chunks], axis=0)
+            for own, mean, detector in zip(stuck, means, averaged, strict=True):
+                found = find_outliers(mean, detector, kernel)
+                own[:, top:bottom] &= found[:, top - rows.start : bottom - rows.start]
         if not stuck.any():
             return None
     return stuck

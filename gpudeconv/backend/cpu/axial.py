@@ -36,9 +36,7 @@ class Program(NamedTuple):
     planes: np.ndarray  # of each input; the index after the last input stands for zeros
     scales: np.ndarray  # by which that plane is multiplied
     starts: np.ndarray  # group g has the runs from starts[g] to starts[g + 1]
-    runs: (
-        np.ndarray
-    )  # for each its first tap, the step to the next, their count, and its first read
+    runs: np.ndarray  # for each its first tap, the step between taps, their count, its first read
     reads: np.ndarray  # where each input starts; output k of a group is k reads ahead of output 0
     targets: np.ndarray  # for each output of each group, its plane, or -1
     gains: np.ndarray  # by which that output is multiplied

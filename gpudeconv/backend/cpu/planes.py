@@ -29,9 +29,8 @@ class StripLayout(NamedTuple):
     @classmethod
     def of(cls, height: int, width: int, lanes: int) -> "StripLayout":
         # The spare row keeps the strips from competing for the same cache sets.
-        return cls(
-            (height | 1) * 2 * lanes, height // 2 // lanes + 1, max(width, lanes) * 2 * lanes
-        )
+        strip_size = (height | 1) * 2 * lanes
+        return cls(strip_size, height // 2 // lanes + 1, max(width, lanes) * 2 * lanes)
 
 
 class Line(NamedTuple):
@@ -64,12 +63,12 @@ def count_strips(columns: int, lanes: int) -> int:
 @kernel
 def transform_line(values: ndarray, first: int, line: tuple, inverse: bool) -> None:
     """With its extension before, or the adjoint of that after."""
-    copies, lanes, zero = line[4], lanes_of(values), splat(values.dtype.type(0))
+    (copies, steps), lanes, zero = line[4:], lanes_of(values), splat(values.dtype.type(0))
     for row in range(0 if inverse else len(copies)):
         to, origin = first + copies[row, 0] * 2 * lanes, first + copies[row, 1] * 2 * lanes
         for part in (0, lanes):
             store(values, to + part, load(values, origin + part) if origin >= first else zero)
-    fft.transform(values, first, line[5], inverse)
+    fft.transform(values, first, steps, inverse)
     for row in range(len(copies) - 1 if inverse else -1, -1, -1):
         to, origin = first + copies[row, 0] * 2 * lanes, first + copies[row, 1] * 2 * lanes
         if origin >= first:
@@ -81,7 +80,8 @@ def transform_line(values: ndarray, first: int, line: tuple, inverse: bool) -> N
 @inline
 def _first_column(vector: int, x: tuple, lanes: int) -> int:
     """Counted from the lowest. The last vector overlaps its neighbour, or ends with the last."""
-    return max(min(vector * lanes, x[2] - lanes), -x[3])
+    _, _, used, place, _, _ = x
+    return max(min(vector * lanes, used - lanes), -place)
 
 
 @inline
@@ -89,7 +89,7 @@ def _move_rows(
     strips: ndarray, plane: ndarray, settings: tuple, inverse: bool, start: int, stop: int
 ) -> None:
     (strip_size, _, _), (_, top, height, y_place, _, _), x = settings
-    width, lowest, used, lanes = x[0], x[1], x[2], lanes_of(strips)
+    (width, lowest, used), lanes = x[:3], lanes_of(strips)
     vectors, zero = -(-used // lanes), strips.dtype.type(0)
     for y in range(start, stop):
         first, to = y * width + lowest, (y_place + y - top) * 2 * lanes
@@ -127,11 +127,11 @@ def _exchange(
     tiles: ndarray, spectrum: ndarray, band: int, strip: int, x: tuple, inverse: bool
 ) -> None:
     """Transpose four tiles (left and right half of a strip, real and imaginary) to or fro."""
-    lanes = lanes_of(tiles)
+    (_, _, used, first, _, _), lanes = x, lanes_of(tiles)
     for tile in range(4):
         vector = 2 * strip + tile // 2
-        if vector * lanes < x[2]:
-            place = band + (x[3] + _first_column(vector, x, lanes)) * 2 * lanes + tile % 2 * lanes
+        if vector * lanes < used:
+            place = band + (first + _first_column(vector, x, lanes)) * 2 * lanes + tile % 2 * lanes
             if inverse:
                 transpose(tiles, tile * lanes, 4 * lanes, spectrum, place, 2 * lanes)
             else:
@@ -147,7 +147,7 @@ def _separate_strip(
 ) -> None:
     """From its transform along y to its two halves' places in the bands, or back."""
     (strip_size, bands, band_size), y, x = settings
-    positions, lanes, zero = y[5][2], lanes_of(strips), splat(strips.dtype.type(0))
+    (_, _, positions), lanes, zero = y[5], lanes_of(strips), splat(strips.dtype.type(0))
     height, first = len(positions), strip * strip_size
     for band in range(bands):
         if inverse:

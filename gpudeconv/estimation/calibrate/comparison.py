@@ -139,7 +139,7 @@ class Comparison:
         self._stops: tuple[int, ...] = _STOPS
 
     def settle(self, errors: Values) -> Score:
-        """Find how long candidates must run, so that the quickest to converge does not win."""
+        """Scores these, and finds how long candidates must run lest the quickest should win."""
         if not self._cone:
             return self.score(errors)
         before, predictions = math.inf, []

@@ -46,9 +46,8 @@ def find_stuck_pixels(
     if planes < _PARTS:
         return None
     stuck = np.ones((channels, 1, height, width), bool)
-    cuts = np.linspace(
-        0, height, min(-(-height * width // _PIXELS), height) + 1, dtype=int
-    ).tolist()
+    count = min(math.ceil(height * width / _PIXELS), height)
+    cuts = [height * band // count for band in range(count + 1)]
     for part in np.array_split(np.arange(planes), _PARTS):
         sample = part[:: math.ceil(len(part) / 4)].tolist()
         averaged = [detector.average(len(sample)) for detector in detectors]

@@ -14,13 +14,12 @@ from gpudeconv._errors import ArgumentError, Error
 from gpudeconv._findings import listen, locate, report, warn
 from gpudeconv.estimation.calibrate.comparison import LEAST_PLANES
 from gpudeconv.estimation.calibrate.model import Bleaching
-from gpudeconv.estimation.check import resolution
 from gpudeconv.estimation.check.uncertainty import solve_with_uncertainty
 from gpudeconv.estimation.check.verdict import Tally
 from gpudeconv.estimation.inspect.detector import Detector
 from gpudeconv.estimation.inspect.survey import Survey
 from gpudeconv.estimation.plan import Estimates, Plan, make_plan
-from gpudeconv.estimation.tune.strength import list_steered, steer
+from gpudeconv.estimation.tune.strength import steer
 from gpudeconv.execution.iteration import Callback
 from gpudeconv.execution.statistics import NoDataError
 from gpudeconv.execution.tiling import Core, Tile, Tiler
@@ -28,17 +27,15 @@ from gpudeconv.io import Stack
 from gpudeconv.methods import RichardsonLucy, filled
 from gpudeconv.operators.measuring import widths
 from gpudeconv.operators.motion import STILL
-from gpudeconv.optics.base import PSF
-from gpudeconv.optics.unit import measure_unit
 from gpudeconv.pipeline import earlier_releases
 from gpudeconv.pipeline.batch.executors import Executor
 from gpudeconv.pipeline.channels import ChannelWork
 from gpudeconv.pipeline.console import Console
 from gpudeconv.pipeline.copying import Copier
+from gpudeconv.pipeline.entries import announce_entry, enter_resolution, make_entry
 from gpudeconv.pipeline.groups import Group, Member, form_groups
 from gpudeconv.pipeline.optics.choice import lengths
 from gpudeconv.pipeline.optics.psfs import Library
-from gpudeconv.pipeline.report import wording
 from gpudeconv.pipeline.series import selected, upsampling
 from gpudeconv.pipeline.settings import chosen as tables
 from gpudeconv.pipeline.settings.chosen import Chosen, Table
@@ -281,82 +278,15 @@ class Planner:
         self, work: ChannelWork, group: Group, plan: Plan, kernel: np.ndarray | None, place: int
     ) -> Volume:
         """Says what was chosen. The volume has the record's table, and all that times share."""
-        choice, name, estimates, optics = (
-            work.choice,
-            work.name,
-            plan.estimates,
-            plan.request.optics,
-        )
-        psf, (detector,) = choice.psf, estimates.detectors
-        if choice.model and estimates.calibration and estimates.calibration.optics:
-            psf = choice.model.make_psf(estimates.calibration.optics)
-        unit = measure_unit(psf, optics) if choice.in_planes else 1.0
-        if kernel is not None:
-            size = choice.voxel_size and (
-                choice.voxel_size[0] / optics.upsample,
-                *choice.voxel_size[1:],
-            )
-            psf = PSF(kernel.reshape(kernel.shape[-len(work.stack.spatial_axes) :]), size)
-        assert plan.levels is not None
-        entry: Table = {"series": work.series, "channel": work.channel, "psf": choice.description}
-        entry |= {"background": plan.source.background, "brightness": plan.levels.peak}
-        entry |= {"key": work.key, "unit": unit} | tables.store_channel(estimates, choice.model)
-        if work.strength != 1:
-            steered = sorted(list_steered(work.request.method))
-            entry["strength"] = work.strength
-            entry["steered"] = {key: getattr(plan.request.method, key) for key in steered}
-        if work.stack.skew_angle:
-            entry["skew"] = {"angle": work.stack.skew_angle, "axis": work.stack.skew_axis or "y"}
-        entry["group"] = self._describe_group(work, group, entry)
-        for key, array in (("element-shifts", choice.shifts), ("refined-psf", kernel)):
-            if array is not None:
-                entry[key] = tables.store_array(array)
+        entry, psf = make_entry(work, group, plan, kernel)
         cores = self._executor.call(plan.tiler.split)
-        if plan.source.saturated is not None:
-            self._say(
-                f"Masked the voxels that are saturated at {plan.source.saturated:g}. Regions of "
-                "them that are wider than the PSF still come out too dim."
-            )
-        self._say(f"{name}: detector {wording.describe_detector(entry['detector'])}")
-        if "fit" in entry:
-            self._say(f"{name}: optics {wording.describe_fit(entry['fit'])}")
-        chosen, tiles = wording.describe_method(entry), math.prod(map(len, cores))
-        self._say(f"{name}: {chosen}" + f", {tiles} tiles" * (tiles > 1))
+        announce_entry(self._say, work.name, plan, entry, math.prod(map(len, cores)))
         if self._settings.verbose:
-            self._say(f"{name}: {plan.request.method}")
+            self._say(f"{work.name}: {plan.request.method}")
         if self._settings.resolution:
-            self._measure_resolution(work, plan, entry)
-        guessed = work.open_sources().background == "auto"
+            enter_resolution(self._say, self._executor, work, plan, entry)
+        (detector,), guessed = plan.estimates.detectors, work.open_sources().background == "auto"
         converges = work.request.method.iterations is None and work.strength >= 1
         rectified = detector.find_rectified(plan.source.background) if not guessed else 0.0
         tally = Tally(entry, detector.offset_error * guessed, converges, rectified)
-        return Volume(0, place, plan.tiler, cores, tally, psf, unit, work.plane or 0)
-
-    def _describe_group(self, work: ChannelWork, group: Group, entry: Table) -> Table:
-        """Results with the same name can be compared. The rest lets later recordings join."""
-        if (pinned := work.chosen.find(work.series, work.channel)) and "group" in pinned:
-            if pinned.get("strength") == entry.get("strength"):
-                return pinned["group"]
-            return pinned["group"] | {"name": tables.name_group(entry)}
-        ends, usual = group.brightness, group.usual_noise
-        if not ends:
-            member, (detector,) = Member.of(work), tables.load_estimates(entry).detectors
-            ends, usual = (
-                (member.measure_brightness(detector),) * 2,
-                member.survey.compare_noise(detector),
-            )
-        return {"name": tables.name_group(entry), "brightness": list(ends), "usual-noise": usual}
-
-    def _measure_resolution(self, work: ChannelWork, plan: Plan, entry: Table) -> None:
-        if min(plan.source.shape[2:]) < resolution.LEAST_PIXELS:
-            warn(f"{work.name} is too small for its resolution to be measured.")
-            return
-        periods = self._executor.call(
-            resolution.resolution, plan.request, plan.source, plan.statistics
-        )
-        pixel, unit = (size[-1], "µm") if (size := work.choice.voxel_size) else (1, "pixels")
-        entry["resolution"] = {
-            key: round(pixel * each, 4) for key, each in periods._asdict().items()
-        }
-        entry["resolution"] |= {"limit": 2 * pixel, "unit": unit}
-        self._say(f"{work.name}: resolution {wording.describe_resolution(entry['resolution'])}")
+        return Volume(0, place, plan.tiler, cores, tally, psf, entry["unit"], work.plane or 0)

@@ -13,6 +13,7 @@ from gpudeconv.backend.cpu.jit import at, inline, kernel
 from gpudeconv.backend.cpu.simd import (
     VECTOR_BYTES,
     aligned_zeros,
+    copy_run,
     lanes_of,
     load,
     splat,
@@ -193,8 +194,7 @@ def _gather_planes(
                 _along_x((made, zero, room, length), given, along_x, first, scratch)
                 for y in range(min(lanes, height - block)):
                     to = offset + (z * height + block + y) * length
-                    for x in range(length):
-                        coarse[at(to + x)] = made[at(y * room + x)]
+                    copy_run(coarse, to, made, y * room, length)
             first += length
 
 

@@ -6,7 +6,7 @@ to be the best. Only differences mean anything.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ class Trial:
     def heed_distance(self) -> "Trial":
         weights = (max(each.weight, LEAST_WEIGHT) for each in self.verdicts)
         pairs = zip(self.verdicts, weights, strict=True)
-        return Trial(self.method, [each._replace(weight=weight) for each, weight in pairs])
+        return replace(self, verdicts=[each._replace(weight=weight) for each, weight in pairs])
 
     def goes_on(self, rival: float, by_loss: bool) -> bool:
         """To the last usual checkpoint unless it is past its best by any measure.

@@ -7,14 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from gpudeconv.backend import Array
-from gpudeconv.optics.models.offloading import HOST, Processor
+from gpudeconv.optics.models.offloading import Processor
 
 _STEPS = 128  # of the table in a unit of the argument; interpolation is then right to 4e-6
 _LONGEST = 2**13  # an argument beyond which a table would cost more than it saves
 
 
 def interpolate_bessel(
-    orders: Iterable[int], rows: np.ndarray, columns: np.ndarray, on: Processor = HOST
+    orders: Iterable[int], rows: np.ndarray, columns: np.ndarray, on: Processor
 ) -> list[Array]:
     """For each order up to 3, J(rows × columns) in single precision."""
     if (largest := float(rows.max() * columns.max())) >= _LONGEST:
